@@ -1,18 +1,28 @@
 """A run of lines: the unit of work of the final pass."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
 
-from gpu_stages.arrays import Doubles, Floats, Indices, Raw
+from gpu_stages.arrays import Affine, Doubles, Floats, Indices, Raw
 from gpu_stages.screen import Screen
 
 
 class LineSource(Protocol):
     def read(self, start: int, stop: int) -> Sequence[Raw | None] | Raw:
         """Raw lines, each (samples, bands), or None where one was lost. Thread-safe."""
+
+
+class Shelf(Protocol):
+    """Room outside memory for what Backend.project makes of blocks."""
+
+    def points(self, block: "Block", reduction: Affine, project: Callable[[], Any]) -> Any:
+        """What project gave for this very block and reduction, by calling it if need be."""
+
+    def clear(self) -> None:
+        """Give the room back."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +39,7 @@ class Block:
     resident: object | None = None  # see LiveChain.resident
     # What one task leaves for the next; None where memory is too short for that.
     kept: dict[str, Any] | None = field(default=None, repr=False)
+    shelf: Shelf | None = None  # for its coordinates, where kept is None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -57,8 +68,9 @@ class Block:
         if isinstance(lines, np.ndarray):
             raw = lines[rows, samples]
         else:
-            places = zip(rows.tolist(), samples.tolist(), strict=True)
-            raw = np.array([lines[row][sample] for row, sample in places])
+            starts = np.flatnonzero(np.diff(rows, prepend=-1)).tolist()
+            runs = zip(rows[starts].tolist(), starts, [*starts[1:], len(rows)], strict=True)
+            raw = np.concatenate([lines[row].take(samples[a:b], axis=0) for row, a, b in runs])
         return self.screen.calibrated(raw, samples)
 
     def pixels(self, pixels: Indices) -> Doubles:

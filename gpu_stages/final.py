@@ -51,6 +51,8 @@ class Fit:
         return {name: x.reshape(-1, self.scene.screen.shape[0]) for name, x in self.scores.items()}
 
     def unmix(self, sink: Sink) -> None:
+        if shelf := self.scene.blocks[0].shelf:
+            shelf.clear()  # the product may need its room
         for _ in self.scene.map(_unmix, self.solver, sink):
             pass
 

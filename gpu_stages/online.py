@@ -11,6 +11,7 @@ from gpu_stages.arrays import Doubles, Raw
 from gpu_stages.backend import Backend, Clock
 from gpu_stages.backends import choose_backend
 from gpu_stages.batch import fall_back, final_pass
+from gpu_stages.block import Shelf
 from gpu_stages.errors import DeviceError, UnmixingError
 from gpu_stages.final import Fit, Head
 from gpu_stages.live import LiveResult, LiveStages
@@ -107,15 +108,22 @@ class OnlineUnmixer:
         """
         return self.finish_with(Unmixing.of, lines, previous=previous)
 
-    def finish_with(self, deliver: Callable[[Fit], T], lines: int | None = None, **how: Any) -> T:
-        """As finish, for results too large for memory; the keywords are those of final_pass."""
+    def finish_with(
+        self,
+        deliver: Callable[[Fit], T],
+        lines: int | None = None,
+        *,
+        shelf: Shelf | None = None,
+        **how: Any,
+    ) -> T:
+        """As finish, for results too large for memory; other keywords are those of final_pass."""
         if self._live is None or not self._pushed:
             raise UnmixingError("the scene has no lines")
         lines = max(lines or 0, len(self._pushed))
         head = self._guarded(lambda stages: self._head(stages, lines))
         chain = None if self._abandoned else self._live.chain
         resident = chain.resident if chain else None
-        blocks = blocks_of(self._store, lines, self._declared, resident=resident)
+        blocks = blocks_of(self._store, lines, self._declared, resident=resident, shelf=shelf)
         if how.get("previous") is None:
             how["previous"] = self._previous
         return final_pass(blocks, self.settings, self.backend, deliver, head=head, **how)

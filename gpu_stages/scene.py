@@ -14,7 +14,7 @@ import numpy as np
 
 from gpu_stages.arrays import Doubles, Indices, Raw
 from gpu_stages.backend import Backend
-from gpu_stages.block import Block, LineSource
+from gpu_stages.block import Block, LineSource, Shelf
 from gpu_stages.moments import Moments
 from gpu_stages.screen import Screen
 from gpu_stages.survey import Survey
@@ -158,6 +158,7 @@ def blocks_of(
     *,
     first_pixel: int = 0,
     resident: object | None = None,
+    shelf: Shelf | None = None,
 ) -> list[Block]:
     """Rows 0 to lines of a source, as blocks of about equal size."""
     samples, bands = screen.shape
@@ -171,6 +172,7 @@ def blocks_of(
             screen,
             resident=resident,
             kept={} if first_pixel + start * samples < KEPT_PIXELS else None,
+            shelf=shelf,
         )
         for start in range(0, lines, step)
     ]

@@ -5,6 +5,7 @@ raw values in float64, so the answer is the same on every back end.
 """
 
 from collections.abc import Iterable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -63,10 +64,11 @@ class Sweeper:
 
 def points_of(backend: Backend, block: Block, reduction: Affine) -> Points:
     """The block's coordinates, computed once where the block may keep them."""
+    project = partial(backend.project, block, reduction)
     if block.kept is None:
-        return backend.project(block, reduction)
+        return block.shelf.points(block, reduction, project) if block.shelf else project()
     if block.kept.get("reduction") is not reduction:
-        block.kept.update(points=backend.project(block, reduction), reduction=reduction)
+        block.kept.update(points=project(), reduction=reduction)
     return block.kept["points"]
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from gpu_stages.arrays import Doubles, Flags
 from gpu_stages.backends import choose_backend
 from gpu_stages.batch import final_pass
-from gpu_stages.block import Block
+from gpu_stages.block import Block, Shelf
 from gpu_stages.errors import UnmixingError
 from gpu_stages.final import Fit
 from gpu_stages.scene import blocks_of
@@ -156,7 +156,9 @@ class Pipeline:
             chosen["endmembers"] = self._choices.get("endmembers")
         return chosen | self._options | dict.fromkeys(self.files, True) | {"format": self.format}
 
-    def blocks(self, cube: Cube, progress: Progress | None = None) -> list[Block]:
+    def blocks(
+        self, cube: Cube, progress: Progress | None = None, shelf: Shelf | None = None
+    ) -> list[Block]:
         """A stored cube as the final pass takes it. One too large to hold is read at each pass."""
         self.check(cube.info)
         if self.mask:
@@ -165,9 +167,16 @@ class Pipeline:
             cube = HeldCube(cube)
         if progress:
             cube = WatchedCube(cube, progress)
-        return blocks_of(cube if held else LazyLines(cube), cube.lines, self.screen_for(cube.info))
+        source = cube if held else LazyLines(cube)
+        return blocks_of(source, cube.lines, self.screen_for(cube.info), shelf=shelf)
 
-    def unmix(self, cube: Cube, deliver: Callable[[Fit], T], progress: Progress | None = None) -> T:
+    def unmix(
+        self,
+        cube: Cube,
+        deliver: Callable[[Fit], T],
+        progress: Progress | None = None,
+        shelf: Shelf | None = None,
+    ) -> T:
         """The final pass over a stored cube."""
-        blocks = self.blocks(cube, progress)
+        blocks = self.blocks(cube, progress, shelf)
         return final_pass(blocks, self.settings_for(cube.info), self.backend, deliver)

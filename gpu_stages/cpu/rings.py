@@ -28,7 +28,7 @@ class CpuNeighbours(_Ring):
         super().__init__(screen, reach + 1)
         samples, bands = screen.shape
         self._reach, self._sid = reach, distance == "sid"
-        shape = reach + 1, samples + 2 * reach + buffers.ROW_MULTIPLE, buffers.padded(bands)
+        shape = reach + 1, samples + 2 * reach + buffers.ROW_MULTIPLE + 1, buffers.padded(bands)
         self._features = buffers.aligned_zeros(shape)
         self._logarithms = buffers.aligned_zeros(shape if self._sid else (0, 0, 0))
 
@@ -36,8 +36,9 @@ class CpuNeighbours(_Ring):
         self._advance(line, shrink)
         screen, reach, newest = self._screen, self._reach, self._newest
         samples, bands = screen.shape
-        table = np.full((reach + 1, 2 * reach + 1, samples), np.nan, np.float32)
+        table = np.empty((reach + 1, 2 * reach + 1, samples), np.float32)
         if line is None:
+            table[:] = np.nan
             return table
         valid, features = self._valid[newest], self._features[newest, reach : reach + samples]
         neighbours.to_unit_length(self._space.pixels, screen.shift, valid, features)
@@ -50,9 +51,7 @@ class CpuNeighbours(_Ring):
             self._features, self._logarithms, self._valid, newest, self._space.scratch, table
         )
         if not self._sid:
-            # From the chord, since the arccosine of a float32 cosine loses small angles.
-            half_chords = np.sqrt(np.minimum(table * np.float32(0.25), 1, out=table), out=table)
-            np.multiply(np.arcsin(half_chords, out=table), 2, out=table)
+            neighbours.to_angles(table)
         return table
 
 

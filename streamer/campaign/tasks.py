@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from streamer.campaign.finished import finished_products, folders_in
 from streamer.campaign.inputs import Input
 from streamer.campaign.plan import FAILURES, Outcome, Plan
 from streamer.formats import safe_name
+from streamer.formats.folders import remove_unfinished_files
 from streamer.illustrator import illustrate
 from streamer.known_spectra import Naming
 from streamer.pipeline import Pipeline
@@ -17,6 +19,7 @@ from streamer.product import write_product
 from streamer.progress import Progress
 from streamer.reports.summary import summarise
 from streamer.scene_info import SceneInfo
+from streamer.shelf import FileShelf
 
 
 class Order(NamedTuple):
@@ -32,19 +35,19 @@ def unmix_file(
     pipeline: Pipeline, plan: Plan, order: Order, progress: Progress | None = None
 ) -> Outcome:
     try:
-        with plan.open(order.source) as cube:
+        with plan.open(order.source) as cube, FileShelf(plan.base / plan.out) as shelf:
 
             def deliver(fit: Fit) -> Path:
                 return write(pipeline, plan, order, fit, cube.info, cube.notes)
 
-            return once(plan, order, cube.info, lambda: pipeline.unmix(cube, deliver, progress))
+            make = partial(pipeline.unmix, cube, deliver, progress, shelf)
+            return once(plan, order, cube.info, make)
     except FAILURES as error:
         return Outcome.failed(order.source.scene, error)
 
 
 def draw(pipeline: Pipeline, plan: Plan, folder: Path) -> None:
-    for leftover in (plan.base / folder).glob(".*.tmp"):  # of a process that was killed drawing
-        leftover.unlink(missing_ok=True)
+    remove_unfinished_files(plan.base / folder)  # of a process that was killed drawing
     illustrate(plan.base / folder)
 
 

@@ -22,6 +22,7 @@ from streamer.formats.envi_header import (
 from streamer.formats.flusher import Flusher
 from streamer.formats.geotiff import convert_to_geotiff
 from streamer.formats.palette import material_colours
+from streamer.formats.positioned import write_at
 from streamer.formats.text import csv_text
 from streamer.scene_info import SceneInfo
 
@@ -82,8 +83,8 @@ class ProductWriter:
             raise ValueError(f"{count} lines from {start_line} do not lie in a scene of {lines}")
         position = start_line * samples * _FLOAT.itemsize
         with self._writing():
-            _write_at(self._abundances, np.asarray(abundances, _FLOAT), position * self._p)
-            _write_at(self._rmse, np.asarray(rmse, _FLOAT), position)
+            write_at(self._abundances.fileno(), np.asarray(abundances, _FLOAT), position * self._p)
+            write_at(self._rmse.fileno(), np.asarray(rmse, _FLOAT), position)
             self._written[start_line : start_line + count] = True
         if not self._geotiff:  # these files are then only a step on the way
             self._flusher.request()
@@ -196,7 +197,9 @@ class ProductWriter:
 
     def _store(self, name: str, data: np.ndarray | bytes) -> None:
         with self._create(name) as file:
-            _write_at(file, np.frombuffer(data, np.uint8) if isinstance(data, bytes) else data, 0)
+            write_at(
+                file.fileno(), np.frombuffer(data, np.uint8) if isinstance(data, bytes) else data, 0
+            )
 
     def _fill_gaps(self) -> None:
         """A hole in the file would read as zeros, which pass for abundances."""
@@ -260,10 +263,3 @@ class ProductWriter:
 def _check_shape(name: str, array: np.ndarray, shape: tuple[int, ...]) -> None:
     if array.shape != shape:
         raise ValueError(f"{name} has shape {array.shape} instead of {shape}")
-
-
-def _write_at(file: io.FileIO, array: np.ndarray, position: int) -> None:
-    remaining = np.ascontiguousarray(array).reshape(-1).view(np.uint8).data
-    end = position + len(remaining)
-    while remaining:
-        remaining = remaining[os.pwrite(file.fileno(), remaining, end - len(remaining)) :]

@@ -126,8 +126,9 @@ class Processor:
     def _charge(self, since: float) -> None:
         """Count the time since then, and all this thread's CPU time, for the scene in hand."""
         if (scene := self._scene()) is not None:
+            until = monotonic()  # first: Linux may end the thread's turn when asked for CPU time
             before_s, self._cpu_s = self._cpu_s, thread_time()
-            scene.timer.add_busy(since, monotonic(), self._cpu_s - before_s)
+            scene.timer.add_busy(since, until, self._cpu_s - before_s)
 
     def _scene(self) -> LiveScene | None:
         return None if self._stream is None else self._stream.scene

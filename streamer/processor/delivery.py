@@ -28,6 +28,7 @@ from streamer.processor.observer import Outcome
 from streamer.processor.setup import Setup
 from streamer.processor.stream import Ending
 from streamer.product import Product, write_product
+from streamer.shelf import FileShelf
 from streamer.wire import Receiver
 
 # A product ends at its last line, as incomplete, if more NaN rows would follow than both this
@@ -109,12 +110,14 @@ class Delivery:
             complete=stamp.complete,
             stamp=asdict(stamp),
         )
-        product = scene.unmixer.finish_with(
-            write,
-            stamp.lines,
-            previous=ending.carry and self._previous(ending.carry),
-            executor=threads,
-        )
+        with FileShelf(self._setup.out) as shelf:
+            product = scene.unmixer.finish_with(
+                write,
+                stamp.lines,
+                shelf=shelf,
+                previous=ending.carry and self._previous(ending.carry),
+                executor=threads,
+            )
         self._written.append(Entry(product.folder, stamp))
         return product
 

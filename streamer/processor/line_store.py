@@ -11,6 +11,7 @@ import numpy as np
 
 from gpu_stages.arrays import Raw
 from streamer.formats.folders import writing
+from streamer.formats.positioned import write_at
 from streamer.scene_info import SceneInfo
 
 LINE_OVERHEAD_BYTES = 1024  # the objects around a line, so that tiny lines are bounded as well
@@ -111,11 +112,3 @@ class SpillingStore:
             ):
                 raise OSError("the file of spilled lines is shorter than what was written to it")
         return block
-
-
-def write_at(descriptor: int, line: Raw, position: int) -> None:
-    """A full disk first shows as a short write, and only the next one says why."""
-    data = np.ascontiguousarray(line).data.cast("B")
-    done = 0
-    while done < len(data):
-        done += os.pwrite(descriptor, data[done:], position + done)

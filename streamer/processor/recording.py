@@ -9,7 +9,7 @@ import numpy as np
 from gpu_stages.arrays import Raw
 from streamer.formats.envi_header import braced_list, format_header, georeference_fields
 from streamer.formats.folders import safe_name, writing
-from streamer.processor.line_store import write_at
+from streamer.formats.positioned import write_at
 from streamer.scene_info import SceneInfo
 
 _GROWTH_LINES = 64

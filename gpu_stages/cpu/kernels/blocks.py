@@ -8,9 +8,7 @@ example of their shape and dtype.
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
 
 from gpu_stages.arrays import Doubles, Flags, Floats, Indices, Raw
@@ -36,19 +34,6 @@ def line_at(_: Any, address: Any, example: Any) -> Any:
     return example(address, example), generate
 
 
-@intrinsic
-def _prefetch(_: Any, address: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        word = ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        pointer = builder.inttoptr(arguments[0], cgutils.voidptr_t)
-        builder.call(function, [pointer, word(0), word(2), word(1)])  # data to read, into level 2
-        return context.get_dummy_value()
-
-    return types.void(address), generate
-
-
 @kernel
 def _map_strip(
     address: int,
@@ -69,11 +54,9 @@ def _map_strip(
         line_at(address, example)[top:stop], part, shrink[top:stop], pixels, valid[top:stop]
     )
     for row in range(0, stop - top, ROWS):
-        ahead = address + (stop + row) * size
-        for place in range(ahead, ahead + ROWS * size, 64):
-            _prefetch(place)  # a hint, so it may point past the line
+        ahead, step = address + (stop + row) * size, ROWS * example.itemsize
         for column in range(0, len(panels) * PANEL, COLUMNS):
-            tile.map_tile(pixels, row, panels, column, images)
+            tile.map_tile_fetching(pixels, row, panels, column, images, ahead, step)
 
 
 @kernel

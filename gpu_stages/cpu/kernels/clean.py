@@ -1,9 +1,16 @@
 """Kernels that read raw lines. Screen and Survey define what they compute."""
 
+from typing import Any
+
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 from gpu_stages.arrays import Flags, Floats, Indices, Raw
 from gpu_stages.cpu.kernels.compile import kernel
+from gpu_stages.cpu.kernels.tile import FLOATS, LANES, ZEROS, Emitter
 
 # A screen's limits, bands in use as 1 or 0, columns, shift, and dark and gain, which may be empty.
 Rule = tuple[Raw, Floats, Flags, Floats, Floats, Floats]
@@ -28,15 +35,57 @@ def _is_lit(pixel: Raw, used: Raw) -> bool:
     return False
 
 
+@intrinsic
+def _convert_vectors(_: Any, raw: Any, limits: Any, used: Any, shift: Any, pixel: Any) -> Any:
+    """As _convert, for at least LANES bands: the last vector overlaps the one before it."""
+    signed = getattr(raw.dtype, "signed", False)
+    real = isinstance(raw.dtype, types.Float)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        code = Emitter(context, builder, signature, arguments)
+        raw, limits, used, shift, pixel = code.arguments
+        lowest, highest, fill = (
+            code.spread(builder.load(code.moved(limits.data, place))) for place in range(3)
+        )
+        integers = builder.icmp_signed if signed else builder.icmp_unsigned
+        compare = builder.fcmp_ordered if real else integers
+        widen = builder.fptrunc if real else builder.sitofp if signed else builder.uitofp
+        none = ir.Constant(ir.VectorType(ir.IntType(1), LANES), None)
+        faulty, lit = (cgutils.alloca_once_value(builder, none) for _ in range(2))
+        (bands,) = code.shape(raw)
+        lanes = bands.type(LANES)
+        last = builder.sub(bands, lanes)
+        with cgutils.for_range_slice(builder, bands.type(0), bands, lanes) as (index, _):
+            band = builder.select(builder.icmp_signed("<", index, last), index, last)
+            values = code.load(code.moved(raw.data, band), kind=lowest.type)
+            wanted = builder.fcmp_ordered("!=", code.load(code.moved(used.data, band)), ZEROS)
+            within = builder.and_(compare(">=", values, lowest), compare("<=", values, highest))
+            unsound = builder.not_(builder.and_(within, compare("!=", values, fill)))
+            nonzero = compare("!=", values, ir.Constant(values.type, None))
+            for flags, found in (faulty, unsound), (lit, nonzero):
+                builder.store(builder.or_(builder.load(flags), builder.and_(wanted, found)), flags)
+            level = values if values.type == FLOATS else widen(values, FLOATS)
+            level = builder.fsub(level, code.load(code.moved(shift.data, band)))
+            code.store(builder.select(wanted, level, ZEROS), code.moved(pixel.data, band))
+        word = ir.IntType(LANES)
+        faults, lights = (builder.bitcast(builder.load(flags), word) for flags in (faulty, lit))
+        sound = builder.icmp_unsigned("==", faults, word(0))
+        return builder.and_(sound, builder.icmp_unsigned("!=", lights, word(0)))
+
+    return types.boolean(raw, limits, used, shift, pixel), generate
+
+
 @kernel
-def _is_sound_where_used(pixel: Raw, limits: Raw, used: Floats) -> bool:
+def _convert(raw: Raw, limits: Raw, used: Floats, shift: Floats, pixel: Floats) -> bool:
+    """pixel = raw - shift in the bands in use, else 0. True if they are sound and not all 0."""
     lowest, highest, fill = limits[0], limits[1], limits[2]
     faulty = False
-    for band in range(len(pixel)):
-        value = pixel[band]
+    for band in range(len(raw)):
+        value = raw[band]
         sound = (value >= lowest) & (value <= highest) & (value != fill)
         faulty |= (used[band] != 0) & (not sound)
-    return not faulty
+        pixel[band] = np.float32(value) - shift[band] if used[band] else np.float32(0)
+    return not faulty and _is_lit(raw, used)
 
 
 @kernel
@@ -48,14 +97,12 @@ def clean(line: Raw, rule: Rule, shrink: Floats, pixels: Floats, valid: Flags) -
     limits, used, columns, shift, dark, gain = rule
     samples, bands = line.shape
     zero = np.float32(0)
-    all_sound = _is_sound(line, limits)
     for sample in range(samples):
         raw, pixel = line[sample], pixels[sample]
-        valid[sample] = (
-            columns[sample]
-            and (all_sound or _is_sound_where_used(raw, limits, used))
-            and _is_lit(raw, used)
-        )
+        if bands >= LANES:
+            valid[sample] = _convert_vectors(raw, limits, used, shift, pixel) and columns[sample]
+        else:
+            valid[sample] = _convert(raw, limits, used, shift, pixel) and columns[sample]
         if not valid[sample]:
             for band in range(bands):
                 pixel[band] = zero
@@ -64,13 +111,6 @@ def clean(line: Raw, rule: Rule, shrink: Floats, pixels: Floats, valid: Flags) -
             for band in range(bands):
                 level = (np.float32(raw[band]) - dark[sample, band]) * gain[sample, band]
                 pixel[band] = level - shift[band] if used[band] else zero
-        elif all_sound:
-            for band in range(bands):
-                pixel[band] = np.float32(raw[band]) * used[band] - shift[band]
-        else:
-            for band in range(bands):
-                level = np.float32(raw[band]) - shift[band]
-                pixel[band] = level if used[band] else zero
         if len(shrink):
             factor = shrink[sample]
             for band in range(bands):

@@ -3,6 +3,7 @@
 Rings hold the last few lines: the line of age n is in slot (newest - n) modulo their length.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -12,37 +13,60 @@ from numba.extending import intrinsic
 
 from gpu_stages.arrays import Flags, Floats, Raw
 from gpu_stages.cpu.kernels.compile import finite_kernel, kernel
-from gpu_stages.cpu.kernels.tile import LANES, ROWS, ZEROS, Emitter, emitted
+from gpu_stages.cpu.kernels.tile import LANES, ZEROS, Emitter, emitted
 
 SID_FLOOR = 1e-4  # of a pixel's mean magnitude: what smaller, zero and negative values count as
+RUN = LANES // 2  # pixels that meet two neighbours each at a time, so the sums fill one vector
+# Taylor's series of arcsin(x) / x in x squared, highest first: exact in float32 up to x = 1/2.
+_ARCSINE = tuple(np.float32(math.comb(2 * n, n) / 4**n / (2 * n + 1)) for n in range(9, -1, -1))
+
+
+def _lane_sums(builder: Any, vectors: list[Any]) -> Any:
+    """One vector of the sums of LANES vectors, by folding them in pairs."""
+    places = ir.VectorType(ir.IntType(32), LANES)
+    width = LANES  # of the lanes that belong to one sum
+    while len(vectors) > 1:
+        width //= 2
+        picks = [[at for at in range(2 * LANES) if at // width % 2 == side] for side in (0, 1)]
+        vectors = [
+            builder.fadd(*(builder.shuffle_vector(a, b, places(pick)) for pick in picks))
+            for a, b in zip(vectors[::2], vectors[1::2], strict=True)
+        ]
+    return vectors[0]
 
 
 @intrinsic
 def _difference_products(
-    _: Any, a: Any, b: Any, sample: Any, other_a: Any, other_b: Any, top: Any, sums: Any
+    _: Any, a: Any, b: Any, top: Any, other_a: Any, other_b: Any, other_top: Any, sums: Any
 ) -> Any:
-    """sums[i] = (a[sample] - other_a[top + i]) . (b[sample] - other_b[top + i]), for i < ROWS."""
+    """sums[j * RUN + i] = (a[m] - other_a[n]) . (b[m] - other_b[n]) for i < RUN and j < 2,
+
+    where m = top + i and n = other_top + i + j.
+    """
 
     def emit(
-        code: Emitter, a: Any, b: Any, sample: Any, other_a: Any, other_b: Any, top: Any, sums: Any
+        code: Emitter, a: Any, b: Any, top: Any, other_a: Any, other_b: Any, start: Any, sums: Any
     ) -> None:
-        builder, stride, single = code.builder, code.shape(a)[1], ir.FloatType()
-        totals = [cgutils.alloca_once_value(builder, ZEROS) for _ in range(ROWS)]
+        builder, stride = code.builder, code.shape(a)[1]
+        totals = [cgutils.alloca_once_value(builder, ZEROS) for _ in range(LANES)]
         with cgutils.for_range(builder, builder.udiv(stride, stride.type(LANES))) as loop:
 
-            def vector(array: Any, row: Any, further: int = 0) -> Any:
-                start = code.moved(code.moved(array.data, row, stride), further, stride)
-                return code.load(code.moved(start, loop.index, LANES))
+            def place(array: Any, row: Any, further: int) -> Any:
+                first = code.moved(code.moved(array.data, row, stride), further, stride)
+                return code.moved(first, loop.index, LANES)
 
-            for row, total in enumerate(totals):
-                first = builder.fsub(vector(a, sample), vector(other_a, top, row))
-                second = builder.fsub(vector(b, sample), vector(other_b, top, row))
-                builder.store(code.call("fmuladd", first, second, builder.load(total)), total)
-        for row, total in enumerate(totals):
-            result = code.call("vector.reduce.fadd", single(0), builder.load(total), result=single)
-            builder.store(result, code.moved(sums.data, row))
+            for ahead in 2 * RUN + 1, 2 * RUN + 2:  # the ring is larger than the cache
+                code.prefetch(place(other_a, start, ahead))
+            for i in range(RUN):
+                for j, total in enumerate(totals[i::RUN]):
+                    first, second = (
+                        builder.fsub(code.load(place(x, top, i)), code.load(place(y, start, i + j)))
+                        for x, y in ((a, other_a), (b, other_b))
+                    )
+                    builder.store(code.call("fmuladd", first, second, builder.load(total)), total)
+        code.store(_lane_sums(builder, [builder.load(total) for total in totals]), sums.data)
 
-    return emitted(emit, a, b, sample, other_a, other_b, top, sums)
+    return emitted(emit, a, b, top, other_a, other_b, other_top, sums)
 
 
 @finite_kernel
@@ -88,28 +112,70 @@ def pair_sums(
     """
     ages, span, samples = table.shape
     reach = span // 2
-    for age in range(ages):
-        slot = (newest - age) % ages
-        ours, theirs = first[newest], first[slot]
-        for sample in range(samples):
-            # Within the line, distances are symmetric: each is computed once and stored twice.
-            stop = span if age else reach + 1
-            for start in range(0, stop, ROWS):
-                here, top = sample + reach, sample + start
+    for top in range(0, samples, RUN):
+        count = min(RUN, samples - top)
+        for age in range(ages):
+            slot = (newest - age) % ages
+            ours, theirs = first[newest], first[slot]
+            stop = span if age else reach + 1  # within the line, distances are symmetric
+            for start in range(0, stop, 2):
+                here, there = top + reach, top + start
                 if len(second):
                     _difference_products(
-                        ours, second[newest], here, theirs, second[slot], top, scratch
+                        ours, second[newest], here, theirs, second[slot], there, scratch
                     )
                 else:
-                    _difference_products(ours, ours, here, theirs, theirs, top, scratch)
-                for step in range(start, min(start + ROWS, stop)):
-                    other = sample + step - reach
-                    inside = 0 <= other < samples
-                    known = inside and valid[newest, sample] and valid[slot, other]
-                    value = scratch[step - start] if known else np.float32(np.nan)
-                    table[age, step, sample] = value
-                    if age == 0 and inside:
-                        table[0, span - 1 - step, other] = value
+                    _difference_products(ours, ours, here, theirs, theirs, there, scratch)
+                for step in range(start, min(start + 2, stop)):
+                    sums, target = scratch[(step - start) * RUN :], table[age, step, top:]
+                    if count == RUN:  # a known length makes it one move
+                        for place in range(RUN):
+                            target[place] = sums[place]
+                    else:
+                        for place in range(count):
+                            target[place] = sums[place]
+    _complete(valid, newest, table)
+
+
+@kernel
+def _complete(valid: Flags, newest: int, table: Floats) -> None:
+    """Put NaN where a pixel is missing, and mirror the distances within the newest line."""
+    ages, span, samples = table.shape
+    reach, unknown = span // 2, np.float32(np.nan)
+    for age in range(ages):
+        for step in range(span):
+            across, row = step - reach, table[age, step]
+            start = min(max(0, -across), samples)
+            stop = max(min(samples, samples - across), start)
+            for sample in range(start):
+                row[sample] = unknown
+            for sample in range(stop, samples):
+                row[sample] = unknown
+            inside, ours = row[start:stop], valid[newest, start:]
+            theirs = valid[(newest - age) % ages, max(0, across) :]
+            if age == 0 and across > 0:
+                mirrored = table[0, reach - across, across:]
+                for place in range(len(inside)):
+                    inside[place] = mirrored[place]
+            else:
+                for place in range(len(inside)):
+                    inside[place] = inside[place] if ours[place] & theirs[place] else unknown
+
+
+@kernel
+def to_angles(table: Floats) -> None:
+    """From squared chords between unit vectors, as the arccosine of a cosine loses small angles."""
+    values, half = table.flat, np.float32(0.5)
+    for place in range(table.size):
+        sine = half * np.sqrt(values[place])  # of half the angle
+        wide = sine > half
+        reflected = np.sqrt(max(half - half * sine, np.float32(0)))
+        near = reflected if wide else sine
+        series = np.float32(0)
+        for coefficient in _ARCSINE:
+            series = series * (near * near) + coefficient
+        angle = np.float32(2) * near * series
+        values[place] = np.float32(np.pi) - np.float32(2) * angle if wide else angle
 
 
 @finite_kernel

@@ -43,6 +43,8 @@ class Emitter:
 
     def __init__(self, context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         self.builder = builder
+        # A place and a step, to fetch from during a product: a burst of requests would stall it.
+        self.ahead: tuple[Any, Any] | None = None
         self.arguments = [
             context.make_array(kind)(context, builder, value)
             if isinstance(kind, types.Array)
@@ -59,7 +61,15 @@ class Emitter:
 
     def load(self, pointer: Any, half: int = 0, kind: Any = FLOATS) -> Any:
         place = self.builder.bitcast(self.moved(pointer, half * LANES), kind.as_pointer())
-        return self.builder.load(place, align=4)
+        return self.builder.load(place, align=1)
+
+    def prefetch(self, pointer: Any) -> None:
+        """Ask for data to read, into the second-level cache. A hint, so any address will do."""
+        word = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+        function = cgutils.get_or_insert_function(self.builder.module, kind, "llvm.prefetch.p0")
+        pointer = self.builder.bitcast(pointer, cgutils.voidptr_t)
+        self.builder.call(function, [pointer, word(0), word(2), word(1)])
 
     def store(self, value: Any, pointer: Any, half: int = 0) -> None:
         place = self.builder.bitcast(self.moved(pointer, half * LANES), value.type.as_pointer())
@@ -86,6 +96,8 @@ class Emitter:
         builder = self.builder
         sums = [[cgutils.alloca_once_value(builder, half) for half in row] for row in start]
         with cgutils.for_range(builder, depth) as loop:
+            if self.ahead is not None:
+                self.prefetch(self.moved(self.ahead[0], loop.index, self.ahead[1]))
             given = self.moved(b, loop.index, b_step)
             halves = [self.load(given, half) for half in range(len(start[0]))]
             column = self.moved(a, loop.index, a_step)
@@ -156,16 +168,29 @@ def _outer_products(vectors: int) -> Any:
 add_narrow_products, add_middle_products, add_wide_products = map(_outer_products, (1, 2, 3))
 
 
+def _emit_images(code: Emitter, rows: Any, top: Any, panels: Any, column: Any, images: Any) -> None:
+    tile = code.mapped(rows, top, panels, column)
+    for row, half, place in code.cells(tile, images, top, column):
+        code.store(tile[row][half], place, half)
+
+
 @intrinsic
 def map_tile(_: Any, rows: Any, top: Any, panels: Any, column: Any, images: Any) -> Any:
     """Store the tile at (top, column) of images = rows @ matrix + offset."""
+    return emitted(_emit_images, rows, top, panels, column, images)
 
-    def emit(code: Emitter, rows: Any, top: Any, panels: Any, column: Any, images: Any) -> None:
-        tile = code.mapped(rows, top, panels, column)
-        for row, half, place in code.cells(tile, images, top, column):
-            code.store(tile[row][half], place, half)
 
-    return emitted(emit, rows, top, panels, column, images)
+@intrinsic
+def map_tile_fetching(
+    _: Any, rows: Any, top: Any, panels: Any, column: Any, images: Any, address: Any, step: Any
+) -> Any:
+    """The same, while step bytes for each row of the matrix come from address into the cache."""
+
+    def emit(code: Emitter, *given: Any) -> None:
+        code.ahead = code.builder.inttoptr(given[-2], cgutils.voidptr_t), given[-1]
+        _emit_images(code, *given[:-2])
+
+    return emitted(emit, rows, top, panels, column, images, address, step)
 
 
 def _emit_norms(
