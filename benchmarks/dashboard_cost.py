@@ -48,7 +48,8 @@ def stream(scenes: list[str], dashboard: str) -> tuple[list[dict], float]:
         if dashboard == "frozen":
             os.kill(top, signal.SIGSTOP)
             stack.callback(os.kill, top, signal.SIGCONT)
-        pair.start_simulator(scenes)
+        # Else it generates lines ahead while the processor starts, so only when `top` has not.
+        pair.start_simulator(["--preload", *scenes])
         samples = []
         while pair.poll() is None:
             samples.append((time.monotonic(), cpu_seconds(top) if top else 0.0))
@@ -82,7 +83,7 @@ def judged(label: str, figure: float, most: float) -> bool:
 
 @click.command(help=__doc__)
 @click.option("--rounds", default=7, type=click.IntRange(1), help="With and without, in turns.")
-@click.option("--frozen-scenes", default=12, type=click.IntRange(2), help="Of wtc-sim.")
+@click.option("--frozen-scenes", default=24, type=click.IntRange(2), help="Of wtc-sim.")
 def main(rounds: int, frozen_scenes: int) -> None:
     reports, cores = {"none": [], "attached": []}, []
     for number in range(rounds):

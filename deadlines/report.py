@@ -35,11 +35,12 @@ def check_ranges(key: str, ranges: list[list[int]]) -> None:
         raise DeadlineError(f"The report's {key!r} has an unusable value.")
 
 
-def describe_rows(ranges: list[list[int]], most: int = 4) -> str:
-    """Such as "rows 3, 10-12"; a long list is cut short."""
+def describe_rows(ranges: list[list[int]], most: int = 4, total: int = 0) -> str:
+    """Such as "rows 3, 10-12"; a long list is cut short. total counts rows not listed too."""
     shown = ["-".join(map(str, dict.fromkeys(ends))) for ends in ranges[:most]]
     noun = "row" if len(shown) == 1 and "-" not in shown[0] else "rows"
-    more = sum(last - first + 1 for first, last in ranges[most:])
+    counts = [last - first + 1 for first, last in ranges]
+    more = max(total, sum(counts)) - sum(counts[:most])
     return f"{noun} {', '.join(shown)}{f' and {more} more' if more else ''}"
 
 
@@ -56,6 +57,11 @@ class Latency:
     def of(cls, timings: "LineTimings") -> "Latency":
         ordered = timings.latency[~timings.skipped]
         ordered.sort()
+        return cls.of_sorted(ordered)
+
+    @classmethod
+    def of_sorted(cls, ordered: Any) -> "Latency":
+        """From ascending latencies in seconds."""
         if not len(ordered):
             return cls(None, None, None)
         ranks = (-(-percent * len(ordered) // 100) for percent in (50, 99, 100, 95))

@@ -113,7 +113,7 @@ def notes(report: DeadlineReport, most_ranges: int = RANGES_LISTED) -> list[tupl
         ("line deadline", True, f"{report.line_deadline_ms:g} ms"),
         ("CPU time", report.cpu_ms, f"{report.cpu_ms:.0f} ms"),
         ("phases", report.phases_ms, _durations(report.phases_ms)),
-        ("lost", report.lost_rows, describe_rows(report.lost_rows, most_ranges)),
+        ("lost", report.lost_rows, describe_rows(report.lost_rows, most_ranges, lines.lost)),
         ("skipped", lines.skipped, f"{_lines(lines.skipped)} had no live result (counted late)"),
         ("replayed", lines.replayed, f"{_lines(lines.replayed)}, timed from acquisition"),
         (

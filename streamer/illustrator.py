@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 from collections import deque
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 
@@ -34,8 +35,10 @@ def illustrate(folder: Path) -> None:
 
     try:
         previews = load_previews(folder, *MAP_BOX)
-        write_atomically(folder / "quicklook.png", draw_product(folder, previews))
-        write_atomically(folder / "report.html", draw_page(folder, previews).encode())
+        with ThreadPoolExecutor(1, "pictures") as helper:
+            page = helper.submit(draw_page, folder, previews)
+            write_atomically(folder / "quicklook.png", draw_product(folder, previews, helper))
+        write_atomically(folder / "report.html", page.result().encode())
     except (StreamerError, OSError) as error:
         _warn(folder, error)
 

@@ -5,7 +5,7 @@ import sys
 
 import click
 
-REDRAW_EVERY_S = 0.25
+REDRAW_EVERY_S = 0.5
 
 NO_DASHBOARD = click.Option(
     ["--no-dashboard"], is_flag=True, help="Print plain lines, even on a terminal."

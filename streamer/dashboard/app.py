@@ -5,9 +5,9 @@ import gc
 import os
 import signal
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from dataclasses import replace
-from itertools import zip_longest
+from itertools import chain, repeat
 from typing import ClassVar
 
 from rich.segment import Segment
@@ -19,6 +19,7 @@ from textual.strip import Strip
 from textual.widget import Widget
 
 from streamer.dashboard import REDRAW_EVERY_S, banner, guide, journal, latency, materials
+from streamer.dashboard.cadence import Cadence
 from streamer.dashboard.ink import PLAIN, Picture, Row, View
 from streamer.dashboard.layout import PAGES, Places, arrange
 from streamer.dashboard.state import State
@@ -40,6 +41,8 @@ class Panel(Widget):
     def __init__(self, name: str) -> None:
         super().__init__(id=name)
         self._strips: list[Strip] = []
+        self._rows: Sequence[Row | Strip] = []
+        self._shown_as = 0, False
 
     def place(self, region: Region | None) -> None:
         self.display = region is not None
@@ -49,11 +52,18 @@ class Panel(Widget):
 
     def show(self, rows: Sequence[Row | Strip], width: int, coloured: bool) -> None:
         """Only the rows that differ go to the terminal."""
-        strips = [row if isinstance(row, Strip) else _strip(row, width, coloured) for row in rows]
-        for y, (new, old) in enumerate(zip_longest(strips, self._strips)):
-            if new is not old and new != old:
-                self.refresh(Region(0, y, width, 1))
-        self._strips = strips
+        before = self._rows if self._shown_as == (width, coloured) else ()
+        strips = self._strips[: len(rows)]
+        changed = [Region(0, y, width, 1) for y in range(len(rows), len(self._strips))]
+        for y, (row, old) in enumerate(zip(rows, chain(before, repeat(None)), strict=False)):
+            if row is not old and (isinstance(row, Strip) or row != old):
+                strips[y : y + 1] = [
+                    row if isinstance(row, Strip) else _strip(row, width, coloured)
+                ]
+                changed.append(Region(0, y, width, 1))
+        self._rows, self._strips, self._shown_as = rows, strips, (width, coloured)
+        if changed:
+            self.refresh(*changed)
 
     def render_lines(self, crop: Region) -> list[Strip]:
         blank = Strip.blank(crop.width, PLAIN)
@@ -107,6 +117,7 @@ class Dashboard(App[StreamerError | None]):
         self.state = State(None if own_processor else listener.endpoint)
         self._listener, self._until, self._now = listener, until, clock
         self._interval_s, self._redraw_at = interval_s, 0.0
+        self._cadence = Cadence()
         self._view = View(coloured=not os.environ.get("NO_COLOR"))
         self._page, self._helping = PAGES[0], False
         self._paused_at: State | None = None
@@ -157,7 +168,7 @@ class Dashboard(App[StreamerError | None]):
             self.exit()
         elif self._paused_at is None and now >= self._redraw_at:
             self._redraw_at = now + self._interval_s - _LISTEN_EVERY_S
-            self._draw()
+            self._draw(self._cadence.due(self.state, self._panels))
 
     def action_help(self) -> None:
         self._helping = not self._helping
@@ -189,18 +200,19 @@ class Dashboard(App[StreamerError | None]):
         self._view = view
         self._draw()
 
-    def _draw(self) -> None:
+    def _draw(self, only: Container[str] | None = None) -> None:
         state = self._paused_at or self.state
         parts = len(latency.parts_of(state)) or _USUAL_PARTS
         places = arrange(*self._extent, "help" if self._helping else self._page, parts)
         places = {name: region for name, region in places.items() if min(region.size) > 0}
         if places != self._places:
-            self._places = places
+            self._places, only = places, None
             for name, panel in self._panels.items():
                 panel.place(places.get(name))
         for name, (_, _, width, height) in places.items():
-            rows = self._painters[name](state, self._view, width, height)
-            self._panels[name].show(rows[:height], width, self._view.coloured)
+            if only is None or name in only:
+                rows = self._painters[name](state, self._view, width, height)
+                self._panels[name].show(rows[:height], width, self._view.coloured)
 
     def show(self) -> None:
         """Take over the terminal, and raise what ended that, if it was an error."""

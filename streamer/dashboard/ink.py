@@ -99,7 +99,12 @@ def round_up(value: float) -> float:
 
 @lru_cache(4096)
 def rgb(front: tuple[int, ...], back: tuple[int, ...] | None = None) -> Style:
-    return Style.from_color(Color.from_rgb(*front), (back and Color.from_rgb(*back)) or None)
+    return Style.from_color(_colour(front), _colour(back) if back else None)
+
+
+@lru_cache(4096)
+def _colour(channels: tuple[int, ...]) -> Color:
+    return Color.from_rgb(*channels)
 
 
 def pen(colour: np.ndarray) -> Style:

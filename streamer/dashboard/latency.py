@@ -85,9 +85,7 @@ def draw_distribution(state: State, _: View, width: int, height: int) -> list[Ro
         latency, lines = report.latency_ms, report.lines
     elif scene is not None:
         name, deadline, queue = "Distribution", scene.progress.line_deadline_ms, scene.queue
-        ranks = (math.ceil(share * len(known)) - 1 for share in (0.5, 0.99, 1))
-        latency = Latency(*(known[rank] if len(known) else None for rank in ranks))
-        lines = scene.progress.lines
+        latency, lines = Latency.of_sorted(known / 1e3), scene.progress.lines
     else:
         return [ink.title("Distribution", width)]
     histogram = _histogram(known, deadline, width, height - 3)

@@ -9,7 +9,7 @@ from streamer.dashboard.ink import BOLD, CHOSEN, FAINT, PLAIN, RISING, Row, View
 from streamer.dashboard.state import Materials, State
 from streamer.formats.palette import material_colours
 
-NEW_FOR_S = 1.5
+NEW_FOR_S = 2.5  # longer than between two redraws of the legend
 _SYMBOLS = string.digits[1:] + string.ascii_letters
 _BRAILLE, _DOTS = 0x2800, np.array([[1, 8], [2, 16], [4, 32], [64, 128]])
 _AXIS = 7
@@ -36,8 +36,8 @@ def draw_legend(state: State, view: View, width: int, height: int) -> list[Row]:
     rows = [ink.title("Endmembers", width, text(note, FAINT))]
     name_width = min(ink.widest(materials.names), (width - 12) * 3 // 5)
     colours = material_colours(count)
-    outlines = _outlines(materials, max(width - name_width - 11, 1))
-    for index in shown:
+    outlines = _outlines(materials, shown, max(width - name_width - 11, 1)) if shown else []
+    for index, outline in zip(shown, outlines, strict=True):
         colour = ink.rgb(tuple(colours[index].tolist()))
         is_new = state.now - materials.replaced_at[index] < NEW_FOR_S
         name = ink.padded(materials.names[index], name_width)
@@ -45,7 +45,7 @@ def draw_legend(state: State, view: View, width: int, height: int) -> list[Row]:
             [
                 text("▇▇ ", colour) if view.coloured else text(f"{symbol_of(index):>2} ", BOLD),
                 text(name, CHOSEN if index == chosen else PLAIN),
-                text(f" {outlines[index]}", ink.pen(colours[index])),
+                text(f" {outline}", ink.pen(colours[index])),
                 text(f"{materials.shares[index]:5.0%}"),
                 text(" ↻" if is_new else "", BOLD),
             ]
@@ -53,14 +53,16 @@ def draw_legend(state: State, view: View, width: int, height: int) -> list[Row]:
     return rows
 
 
-def _resampled(materials: Materials, points: int) -> tuple[np.ndarray, np.ndarray]:
-    """Evenly spaced wavelengths or bands, and (p, points) values: NaN where no band is in use."""
+def _resampled(
+    materials: Materials, chosen: list[int], points: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Evenly spaced wavelengths or bands, and (chosen, points) values: NaN in unused bands."""
     spectra = materials.spectra
     places = np.array(materials.wavelengths_nm or range(spectra.shape[1]), float)
     order, used = np.argsort(places), spectra.any(axis=0)
     ends = places[used] if used.any() else places
     grid = np.linspace(ends.min(), ends.max(), points)
-    known = np.where(used, spectra, np.nan)[:, order]
+    known = np.where(used, spectra[chosen], np.nan)[:, order]
     return grid, np.array([np.interp(grid, places[order], spectrum) for spectrum in known])
 
 
@@ -74,9 +76,9 @@ def _label(value: float) -> str:
     return f"{value:.0f}" if 100 <= abs(value) < 1e5 else f"{value:.2g}".replace("e+0", "e")
 
 
-def _outlines(materials: Materials, width: int) -> list[str]:
+def _outlines(materials: Materials, chosen: list[int], width: int) -> list[str]:
     """Each spectrum in one row, scaled to its own range."""
-    _, values = _resampled(materials, width)
+    _, values = _resampled(materials, chosen, width)
     heights = np.nan_to_num(1 + 6 * _stretched(values)).round().astype(int)
     return ["".join(RISING[height] for height in row) for row in heights.tolist()]
 
@@ -89,11 +91,10 @@ def draw_spectrum(state: State, view: View, width: int, height: int) -> list[Row
     index = (
         chosen_material(state, view) if view.picture == "material" else materials.shares.argmax()
     )
-    grid, values = _resampled(materials, 2 * columns)
-    spectrum = values[index]
+    grid, (spectrum,) = _resampled(materials, [int(index)], 2 * columns)
     curve = _curve(1 - _stretched(spectrum), height - 2)
     labels = {0: _label(np.fmax.reduce(spectrum)), height - 3: _label(np.fmin.reduce(spectrum))}
-    pen = ink.pen(material_colours(len(values))[index])
+    pen = ink.pen(material_colours(len(materials.names))[index])
     rows = [ink.title(f"Spectrum of {materials.names[index]}", width)]
     for y, cells in enumerate(curve):
         rows.append([text(f"{labels.get(y, ''):>{_AXIS - 1}}│", FAINT), text(cells, pen)])

@@ -92,6 +92,7 @@ class State:
         self.events: list[Event] = []
         self.totals: dict[str, int] = {}
         self.life: float | None = None  # when the processor started
+        self._ended_key: str | None = None
 
     @property
     def absence(self) -> str | None:
@@ -116,6 +117,12 @@ class State:
         keys = [each.key for each in self.finished]
         return self.finished[-1] if self.scene.key in keys else None
 
+    @property
+    def writing(self) -> bool:
+        """Whether the scene that ended last has yet to be written."""
+        written = (each.key for each in self.finished)
+        return not self.absence and self._ended_key is not None and self._ended_key not in written
+
     def catch_up(self, listener: Listener, now: float, wait_s: float = 0.0) -> None:
         """Take in what has come. InputError if the processor turns us away."""
         self.now = now
@@ -137,7 +144,7 @@ class State:
     def _take_history(self, history: Message) -> None:
         if self.life not in (None, history["started"]):
             self.finished = []
-            self.scene, self.streaming = None, False
+            self.scene, self.streaming, self._ended_key = None, False, None
         self.life, self.totals = history["started"], history["totals"]
         known = {each.number: each for each in self.finished}
         self.finished = [known.get(each["number"]) or _finished(each) for each in history["scenes"]]
@@ -146,6 +153,8 @@ class State:
             self.ended, self.streaming = "The processor has stopped", False
 
     def _take_frame(self, frame: Message) -> None:
+        if self.scene is not None and self.scene.key != frame.get("key"):
+            self._ended_key = self.scene.key if self.scene.progress.lines.received else None
         self.backend, self.streaming = frame["backend"], frame["scene"] is not None
         if not self.streaming:
             if self.scene is not None:
@@ -185,7 +194,7 @@ class State:
             self._take_rows(frame["abundances"], frame["rmse"])
             pixels = frame["abundances"][np.isfinite(frame["rmse"])]
             if len(pixels):
-                shares += (pixels.mean(axis=0).clip(0, 1) - shares) * (0.1 if shares.any() else 1)
+                shares += (pixels.mean(axis=0).clip(0, 1) - shares) * (0.2 if shares.any() else 1)
         self.materials = Materials(
             frame["names"], spectra, frame["wavelengths_nm"], frame["model"], shares, replaced_at
         )

@@ -11,14 +11,14 @@ from streamer.dashboard import ink
 from streamer.dashboard.ink import FAINT, PLAIN, Row, View, text
 from streamer.dashboard.materials import chosen_material, symbol_of
 from streamer.dashboard.state import State, Swath
-from streamer.formats.palette import material_colours
+from streamer.formats.palette import ERROR_COLOURS, material_colours, shaded
 
 _SHADES = " ░▒▓█"
 _NO_DATA, _NO_DATA_COLOUR = "/", (96, 96, 96)
 # Both grow steadily lighter, so they can be read without telling hues apart.
 _RAMPS = {
     "material": ((8, 16, 48), (30, 84, 140), (60, 160, 170), (170, 215, 130), (255, 248, 170)),
-    "error": ((4, 4, 18), (78, 20, 112), (182, 54, 96), (248, 140, 40), (252, 250, 180)),
+    "error": ERROR_COLOURS,
 }
 _ROWS_FOR_SCALE = 64
 _KEY_CELLS = 8
@@ -92,9 +92,9 @@ class Waterfall:
             weights = np.nan_to_num(abundances).clip(1e-3, 1) ** 3
             colours = weights @ material_colours(weights.shape[1]) / weights.sum(axis=1)[:, None]
         else:
-            colours = _shaded(self._levels(abundances, errors, view, material), view)
+            colours = shaded(self._levels(abundances, errors, view, material), _RAMPS[view.picture])
         colours[~np.isfinite(errors)] = _NO_DATA_COLOUR
-        return colours.astype(int) // 8 * 8  # neighbours then often share one escape code
+        return colours.astype(int) // 16 * 16 + 8  # neighbours then often share one escape code
 
     def _characters(
         self, abundances: np.ndarray, errors: np.ndarray, view: View, material: int
@@ -114,16 +114,10 @@ class Waterfall:
             name, top = "Error (RMSE)", f"{self._error_scale or 1:g}"
         else:
             name, top = state.materials.names[material] if state.materials else "Material", "1"
-        ramp = _shaded(np.linspace(0, 1, _KEY_CELLS), view).astype(int).tolist()
+        ramp = shaded(np.linspace(0, 1, _KEY_CELLS), _RAMPS[view.picture]).astype(int).tolist()
         scale = [text("■", ink.rgb(tuple(each))) for each in ramp] if view.coloured else []
         note = text("0 ", FAINT), *(scale or [text(_SHADES[1:])]), text(f" {top}", FAINT)
         return ink.title(ink.cut(name, width - ink.width_of(note) - 3), width, *note)
-
-
-def _shaded(levels: np.ndarray, view: View) -> np.ndarray:
-    ramp = np.transpose(_RAMPS[view.picture])
-    stops = np.linspace(0, 1, ramp.shape[1])
-    return np.column_stack([np.interp(levels, stops, channel) for channel in ramp])
 
 
 def _newest_first(state: State, width: int) -> Iterator[tuple[Swath, int, int]]:

@@ -22,13 +22,13 @@ from streamer.processor.live_scene import LiveScene
 from streamer.processor.observer import Observer, Outcome
 from streamer.wire.sockets import has_input
 
-FRAME_EVERY_S = 0.24  # just under the pace of an idle processor's ticks
+FRAME_EVERY_S = 0.48  # just under two of an idle processor's ticks
 HISTORY_EVERY_S = 5.0  # for a listener that had no room for the last one
 GLANCE_EVERY_S = 0.1
 COLUMNS = 128  # of a thinned row, at most
 ROWS_PER_S = 40  # thinned rows, at most, unless that leaves too few of a short scene
 ROWS_PER_FRAME = 64
-LATENCIES_PER_FRAME = 600
+LATENCIES_PER_FRAME = 1200
 _REQUESTS_AT_A_TIME = 32
 
 
@@ -71,7 +71,8 @@ class Publisher(Observer):
         for result in results:
             if LINE in self._wanted:
                 self._send_line(scene, result)
-            if FRAME in self._wanted and result.row >= self._next_row:
+            # A line out of order may belong to the cut before.
+            if FRAME in self._wanted and scene is self._scene and result.row >= self._next_row:
                 self._next_row = result.row + self._row_step
                 self._rows.append(result)
 

@@ -6,8 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamer.reports.quicklook import ticks
-
 SIDE = 1000  # of every chart, in its own units
 CANVAS = f'viewBox="0 0 {SIDE} {SIDE}" preserveAspectRatio="none"'
 
@@ -36,6 +34,14 @@ class Axis:
         else:
             values = [v for v in ticks(self.low, self.high, 6) if not (self.whole and v % 1)]
         return [(float(self.place(value)), _short(value)) for value in values]
+
+
+def ticks(low: float, high: float, most: int) -> list[float]:
+    if not high > low:
+        return []
+    power = 10 ** math.floor(math.log10((high - low) / most))
+    step = next(f * power for f in (1, 2, 5, 10, 20) if (high - low) / (f * power) <= most)
+    return [n * step for n in range(math.ceil(low / step), math.floor(high / step) + 1)]
 
 
 def chart(x: Axis, y: Axis, shapes: str, description: str, notes: str = "") -> str:

@@ -88,8 +88,10 @@ def _settings(scene: SceneReport) -> dict[str, str]:
     return {name: wording.setting(value) for name, value in (facts | options | machine).items()}
 
 
-def _pixels(scene: SceneReport) -> set[tuple[int, int | None]]:
-    return {(each.line, each.sample) for each in scene.endmembers if each.line is not None}
+def _pixels(scene: SceneReport) -> set[tuple[str | None, int, int | None]]:
+    return {
+        (each.file, each.line, each.sample) for each in scene.endmembers if each.line is not None
+    }
 
 
 def _figure(value: float | None) -> str:

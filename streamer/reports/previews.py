@@ -12,6 +12,7 @@ from streamer.formats.readers import open_cube, read_spectra
 from streamer.formats.spectra import Spectra
 
 MAX_MATERIALS = 48
+NO_DATA = 70, 74, 82  # its colour
 _ROWS_AT_A_TIME = 16
 _MAX_ASPECT = 3  # a longer strip is squeezed, or it would be a thread
 _FALSE_COLOURS_NM = ((2200, 860, 560), (860, 660, 560), (660, 560, 470))  # the first that fits
@@ -30,6 +31,13 @@ class Previews:
     mixture: np.ndarray  # (rows, columns, 3) uint8: the materials' colours, blended
     abundances: np.ndarray  # (at most MAX_MATERIALS, rows, columns) uint8: 255 is 1 or more
     rmse: np.ndarray  # float32
+
+    @property
+    def false_colour_channels(self) -> str:
+        """What red, green and blue stand for."""
+        if centres := self.endmembers.wavelengths_nm:
+            return ", ".join(f"{centres[band]:.0f}" for band in self.false_colour_bands) + " nm"
+        return "bands " + ", ".join(map(str, self.false_colour_bands))
 
 
 def fit(lines: int, samples: int, width: int, height: int) -> tuple[int, int]:
@@ -95,6 +103,13 @@ def usable_bands(endmembers: Spectra) -> np.ndarray:
     """(bands,) bool: those that took part in the unmixing."""
     known = np.isfinite(endmembers.values).all(axis=0)
     return known & np.array(endmembers.good_bands or True)
+
+
+def band_runs(positions: np.ndarray, usable: np.ndarray) -> list[np.ndarray]:
+    """The usable bands in the order of their positions (bands,), split at those that are not."""
+    order = np.argsort(positions)
+    runs = np.split(order, np.flatnonzero(np.diff(usable[order])) + 1)
+    return [run for run in runs if usable[run[0]]]
 
 
 def _sample(cube: Cube, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:

@@ -1,18 +1,21 @@
 """quicklook.png: a scene, its materials and the error of the fit on one sheet."""
 
 import math
-import struct
 import unicodedata
-import zlib
+from concurrent.futures import Executor
 from functools import cache
 from pathlib import Path
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from streamer.formats.palette import material_colours
+from streamer.formats.palette import ERROR_COLOURS, material_colours, ramp, shades_of
+from streamer.reports.charts import ticks
+from streamer.reports.png import as_png
 from streamer.reports.previews import (
+    NO_DATA,
     Previews,
+    band_runs,
     fit,
     to_bytes,
     usable_bands,
@@ -23,13 +26,11 @@ _WIDTH, _MARGIN, _GAP, _CAPTION = 1280, 28, 16, 26
 _INNER = _WIDTH - 2 * _MARGIN
 MAP_BOX = ((_INNER - 2 * _GAP) // 3, 480)
 _PLOT_HEIGHT = 190
-_PNG_FILTER_UP = 2
 _PAPER, _PANEL, _RULE = (17, 20, 26), (26, 30, 38), (52, 58, 70)
-_INK, _FAINT, NO_DATA = (232, 235, 240), (146, 154, 168), (70, 74, 82)
-ERROR_COLOURS = ((4, 4, 18), (78, 20, 112), (182, 54, 96), (248, 140, 40), (252, 250, 180))
+_INK, _FAINT = (232, 235, 240), (146, 154, 168)
 
 
-def draw_product(folder: Path, previews: Previews) -> bytes:
+def draw_product(folder: Path, previews: Previews, helper: Executor | None = None) -> bytes:
     """The sheet of the product in `folder`, as a PNG."""
     sections = [_title(folder.name, previews), _maps(previews), _tiles(previews), _plot(previews)]
     sheet = Image.new("RGB", (_WIDTH, sum(s.height + _GAP for s in sections) + _MARGIN), _PAPER)
@@ -37,27 +38,7 @@ def draw_product(folder: Path, previews: Previews) -> bytes:
     for section in sections:
         sheet.paste(section, (_MARGIN, top))
         top += section.height + _GAP
-    return as_png(sheet)
-
-
-def as_png(image: Image.Image) -> bytes:
-    """Of an RGB or palette image. Pillow tries every filter on every row, which is far slower."""
-    rows = np.asarray(image).reshape(image.height, -1)
-    filtered = np.empty((len(rows), 1 + rows.shape[1]), np.uint8)
-    filtered[:, 0], filtered[0, 1:] = _PNG_FILTER_UP, rows[0]
-    np.subtract(rows[1:], rows[:-1], out=filtered[1:, 1:])
-    packer = zlib.compressobj(1, strategy=zlib.Z_RLE)
-    palette = image.getpalette()
-    chunks = [
-        b"IHDR" + struct.pack(">IIBB3x", *image.size, 8, 3 if palette else 2),
-        *([b"PLTE" + bytes(palette)] if palette else []),
-        b"IDAT" + packer.compress(filtered.data) + packer.flush(),
-        b"IEND",
-    ]
-    framed = (
-        (len(chunk) - 4).to_bytes(4) + chunk + zlib.crc32(chunk).to_bytes(4) for chunk in chunks
-    )
-    return b"\x89PNG\r\n\x1a\n" + b"".join(framed)
+    return as_png(sheet, helper)
 
 
 def _title(name: str, previews: Previews) -> Image.Image:
@@ -78,13 +59,8 @@ def _maps(previews: Previews) -> Image.Image:
     size = fit(previews.lines, previews.samples, *MAP_BOX)
     best, worst = value_range(previews.rmse, previews.valid)
     error_colours = ramp(ERROR_COLOURS)
-    centres, bands = previews.endmembers.wavelengths_nm, previews.false_colour_bands
-    if centres:
-        channels = ", ".join(f"{centres[band]:.0f}" for band in bands) + " nm"
-    else:
-        channels = "bands " + ", ".join(map(str, bands))
     maps = {
-        f"Modelled false colour ({channels})": previews.false_colour,
+        f"Modelled false colour ({previews.false_colour_channels})": previews.false_colour,
         "Materials": previews.mixture,
         "Error (RMSE)": error_colours[to_bytes(previews.rmse, best, worst)],
     }
@@ -93,7 +69,7 @@ def _maps(previews: Previews) -> Image.Image:
         left = column * (MAP_BOX[0] + _GAP)
         _write(section, (left, 2), caption, size=15, width=MAP_BOX[0])
         section.paste(_PANEL, (left, _CAPTION, left + MAP_BOX[0], section.height))
-        picture = _picture(Image.fromarray(pixels), previews, size)
+        picture = _greyed(_resized(Image.fromarray(pixels), size), previews)
         section.paste(picture, (left + (MAP_BOX[0] - size[0]) // 2, _CAPTION))
     bar = _INNER - 200
     section.paste(Image.fromarray(error_colours[None]).resize((130, 10)), (bar, 6))
@@ -114,10 +90,9 @@ def _tiles(previews: Previews) -> Image.Image:
         left, top = index % across * (width + _GAP), _CAPTION + index // across * pitch
         section.paste(colour, (left, top + 8, left + 10, top + 18))
         _write(section, (left + 16, top + 5), previews.endmembers.names[index], width=width - 16)
-        tile = Image.fromarray(previews.abundances[index])
-        pale = tuple((channel + 2 * 255) // 3 for channel in colour)
-        tile.putpalette(ramp(((0, 0, 0), colour, pale)).tobytes())
-        section.paste(_picture(tile.convert("RGB"), previews, size), (left, top + _CAPTION))
+        tile = _resized(Image.fromarray(previews.abundances[index]), size)  # a third of the work
+        tile.putpalette(ramp(shades_of(colour)).tobytes())
+        section.paste(_greyed(tile.convert("RGB"), previews), (left, top + _CAPTION))
     return section
 
 
@@ -128,7 +103,6 @@ def _plot(previews: Previews) -> Image.Image:
     if usable.sum() < 2:
         return _section(0)
     positions = np.array(endmembers.wavelengths_nm or range(len(usable)), float)
-    order = np.argsort(positions)
     spectra = endmembers.values[: len(previews.abundances)]
     x_range = positions[usable].min(), positions[usable].max()
     y_range = min(0, spectra[:, usable].min()), spectra[:, usable].max()
@@ -147,41 +121,31 @@ def _plot(previews: Previews) -> Image.Image:
         pen.line((0, y, plot.width, y), _RULE, 2)
         _write(section, (0, _CAPTION + y / 2 - 8), f"{tick:g}", _FAINT)
     xs = np.interp(positions, x_range, (20, plot.width - 20))
-    runs = np.split(order, np.flatnonzero(np.diff(usable[order])) + 1)
+    runs = band_runs(positions, usable)
     for spectrum, colour in zip(spectra, material_colours(len(spectra)).tolist(), strict=True):
         points = np.column_stack([xs, np.interp(spectrum, y_range, (plot.height - 12, 12))])
         for run in runs:
-            if usable[run[0]]:
-                pen.line(points[run].ravel().tolist(), tuple(colour), 3)
+            pen.line(points[run].ravel().tolist(), tuple(colour), 3)
     section.paste(plot.reduce(2), (left, _CAPTION))
     return section
-
-
-def ticks(low: float, high: float, most: int) -> list[float]:
-    if not high > low:
-        return []
-    power = 10 ** math.floor(math.log10((high - low) / most))
-    step = next(f * power for f in (1, 2, 5, 10, 20) if (high - low) / (f * power) <= most)
-    return [n * step for n in range(math.ceil(low / step), math.floor(high / step) + 1)]
 
 
 def _section(height: int) -> Image.Image:
     return Image.new("RGB", (_INNER, height), _PAPER)
 
 
-def _picture(image: Image.Image, previews: Previews, size: tuple[int, int]) -> Image.Image:
-    """With no-data pixels in grey; when enlarged, the pixels stay square."""
-    if not previews.valid.all():
-        image.paste(NO_DATA, mask=Image.fromarray(~previews.valid))
+def _resized(image: Image.Image, size: tuple[int, int]) -> Image.Image:
+    """When enlarged, the pixels stay square."""
     enlarged = size[0] >= image.width
     return image.resize(size, Image.Resampling.NEAREST if enlarged else Image.Resampling.BOX)
 
 
-def ramp(colours: tuple[tuple[int, ...], ...]) -> np.ndarray:
-    """(256, 3) uint8 through evenly spaced colours."""
-    stops = np.linspace(0, 255, len(colours))
-    channels = [np.interp(np.arange(256), stops, channel) for channel in np.transpose(colours)]
-    return np.column_stack(channels).astype(np.uint8)
+def _greyed(image: Image.Image, previews: Previews) -> Image.Image:
+    """With no-data pixels in grey."""
+    if not previews.valid.all():
+        missing = Image.fromarray(np.where(previews.valid, np.uint8(0), np.uint8(255)))
+        image.paste(NO_DATA, mask=_resized(missing, image.size))
+    return image
 
 
 def _write(

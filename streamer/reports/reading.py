@@ -35,13 +35,6 @@ class Endmember:
 
 
 @dataclass(frozen=True)
-class Shape:
-    lines: int | None
-    samples: int
-    bands: int
-
-
-@dataclass(frozen=True)
 class Solvers:
     final: str = ""
     live: str | None = None  # None for an unpaced scene
@@ -88,7 +81,6 @@ class SceneReport:
     endmembers: list[Endmember]
     backend_reason: str = ""
     version: str = ""
-    shape: Shape | None = None
     complete: bool = True
     solvers: Solvers = Solvers()
     stream: Stream = Stream()

@@ -5,11 +5,19 @@ import base64
 import numpy as np
 from PIL import Image
 
-from streamer.formats.palette import material_colours
+from streamer.formats.palette import ERROR_COLOURS, Stops, material_colours, ramp, shades_of
 from streamer.reports.charts import CANVAS, Axis, chart, curve
 from streamer.reports.markup import panel, section, text
-from streamer.reports.previews import Previews, fit, to_bytes, usable_bands, value_range
-from streamer.reports.quicklook import ERROR_COLOURS, NO_DATA, as_png, ramp
+from streamer.reports.png import as_png
+from streamer.reports.previews import (
+    NO_DATA,
+    Previews,
+    band_runs,
+    fit,
+    to_bytes,
+    usable_bands,
+    value_range,
+)
 from streamer.reports.reading import Endmember, Match
 
 _TILE_SIDE = 240
@@ -18,15 +26,11 @@ _LEVELS = 64  # of a colour scale: the eye tells no more, and fewer pack better
 
 
 def maps(previews: Previews) -> str:
-    centres, bands = previews.endmembers.wavelengths_nm, previews.false_colour_bands
-    if centres:
-        channels = ", ".join(f"{centres[band]:.0f}" for band in bands) + " nm"
-    else:
-        channels = "bands " + ", ".join(map(str, bands))
     best, worst = value_range(previews.rmse, previews.valid)
     stops = ",".join(map(_hex, ERROR_COLOURS))
     scale = f'{best:.3g}<i style="background:linear-gradient(90deg,{stops})"></i>{worst:.3g}'
     errors = _scaled(to_bytes(previews.rmse, best, worst), previews.valid, ERROR_COLOURS)
+    channels = previews.false_colour_channels
     pictures = (
         ("False colour", _coloured(previews.false_colour, previews.valid), f"{channels}, modelled"),
         ("Materials", _coloured(previews.mixture, previews.valid), "in the colours below"),
@@ -81,9 +85,8 @@ def _spectra(previews: Previews, colours: list[tuple[int, ...]]) -> str:
     x = Axis(x_title, positions[usable].min(), positions[usable].max(), whole=x_title == "band")
     low, high = min(spectra[:, usable].min(), 0), spectra[:, usable].max()
     y = Axis("value, in the input's units", low, high + (high - low) / 30)
-    order, stride = np.argsort(positions), -(-len(usable) // _MOST_BANDS)
-    runs = np.split(order, np.flatnonzero(np.diff(usable[order])) + 1)
-    runs = [run[::stride] for run in runs if usable[run[0]]]
+    stride = -(-len(usable) // _MOST_BANDS)
+    runs = [run[::stride] for run in band_runs(positions, usable)]
     xs, shapes, keys = x.place(positions), "", ""
     for index, (heights, colour) in enumerate(zip(y.place(spectra), colours, strict=True)):
         path = "".join(curve(xs[run], heights[run]) for run in runs)
@@ -103,7 +106,6 @@ def _card(
 ) -> str:
     name = text(_title(index + 1, endmember.name or previews.endmembers.names[index], endmember))
     step = -(-max(previews.valid.shape) // _TILE_SIDE)
-    pale = tuple((channel + 2 * 255) // 3 for channel in colour)
     shares, valid = previews.abundances[index, ::step, ::step], previews.valid[::step, ::step]
     ring = place = ""
     if endmember.line is not None and endmember.sample is not None:
@@ -113,7 +115,7 @@ def _card(
         place = f"<small>line {endmember.line}, sample {endmember.sample}</small>"
         if endmember.file not in (None, own_file):
             ring, place = "", f"{place}<small> of {text(str(endmember.file))}</small>"
-    image = _scaled(shares, valid, ((0, 0, 0), colour, pale))
+    image = _scaled(shares, valid, shades_of(colour))
     nearest = "".join(map(_match, endmember.nearest[:3]))
     return (
         f'<div class="panel material m{index}" style="--colour:{_hex(colour)}">'
@@ -142,14 +144,10 @@ def _coloured(pixels: np.ndarray, valid: np.ndarray) -> Image.Image:
     return image
 
 
-def _scaled(
-    values: np.ndarray, valid: np.ndarray, stops: tuple[tuple[int, ...], ...]
-) -> Image.Image:
+def _scaled(values: np.ndarray, valid: np.ndarray, stops: Stops) -> Image.Image:
     """(rows, columns) uint8 in the colours of a scale."""
     image = Image.fromarray(np.where(valid, values // (256 // _LEVELS), np.uint8(_LEVELS)))
-    image.putpalette(
-        ramp(stops)[np.linspace(0, 255, _LEVELS, dtype=int)].tobytes() + bytes(NO_DATA)
-    )
+    image.putpalette(ramp(stops, _LEVELS).tobytes() + bytes(NO_DATA))
     return image
 
 

@@ -11,6 +11,7 @@ from deadlines import (
     render,
     render_progress,
 )
+from deadlines.report import describe_rows
 from tests.deadlines.scenes import PERIOD, first_rows, timed_scene
 
 
@@ -141,3 +142,9 @@ def test_damaged_timings_are_refused(eventful):
     for text, cause in ("", "no column 'row'"), (f"{header}\n1,2", "Line 2"):
         with pytest.raises(DeadlineError, match=cause):
             LineTimings.from_csv(text)
+
+
+def test_rows_beyond_the_ranges_at_hand_are_counted():
+    ranges = [[3, 3], [10, 12], [20, 21]]
+    assert describe_rows(ranges, 2) == "rows 3, 10-12 and 2 more"
+    assert describe_rows(ranges, 2, total=50) == "rows 3, 10-12 and 46 more"

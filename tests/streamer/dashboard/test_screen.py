@@ -12,6 +12,7 @@ from rich.cells import cell_len
 
 from streamer.dashboard.app import Dashboard
 from streamer.dashboard.layout import PAGES, arrange
+from streamer.dashboard.materials import NEW_FOR_S
 from streamer.dashboard.verdict import verdict_of
 from streamer.live.listener import Listener
 from streamer.live.messages import FRAME, HISTORY
@@ -41,7 +42,8 @@ class Operator:
         if self.rig is not None:
             self.rig.tick()
         await asyncio.sleep(0.01)
-        self.pilot.app.tick()
+        for _ in range(4):  # a whole round of the panels
+            self.pilot.app.tick()
         await self.pilot.pause(0)
         return "\n".join(strip.text for strip in self.strips)
 
@@ -206,7 +208,7 @@ async def test_a_replaced_endmember_is_marked_for_a_while(rig):
         replaced = np.flatnonzero(rig.scene.unmixer.model.pixels != before)
         marked = re.findall(r"endmember (\d) .*↻", await operator.sees("40 of 40"))
         assert marked and marked == [str(index + 1) for index in replaced]
-        operator.now += 1.9
+        operator.now += NEW_FOR_S + 0.1
         assert "↻" not in await operator.sees("40 of 40")
 
 

@@ -278,3 +278,12 @@ def test_lines_that_are_in_no_product_are_named_and_fail_the_run(report, tmp_pat
     path.write_text("{}")
     code, _, error = report(tmp_path)
     assert code == 2 and "lost.json is damaged" in error
+
+
+def test_the_same_place_in_another_file_is_another_pixel(report, tmp_path):
+    def of(*files):
+        return [{"name": "soil", "line": 1, "sample": n, "file": f} for n, f in enumerate(files)]
+
+    one = product(tmp_path, "a", endmembers=of("north.hdr", "north.hdr"))
+    other = product(tmp_path, "b", endmembers=of("north.hdr", "south.hdr"))
+    assert "in common 1 endmember pixel" in rows_of(report(one, "--compare", other)[1])

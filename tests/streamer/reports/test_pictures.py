@@ -5,8 +5,8 @@ import pytest
 from PIL import Image
 
 from streamer.formats import open_cube
+from streamer.reports.png import as_png
 from streamer.reports.previews import load_previews
-from streamer.reports.quicklook import as_png
 from tests.streamer.reports.products import product
 
 
