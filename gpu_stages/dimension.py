@@ -6,7 +6,7 @@ import numpy as np
 
 from gpu_stages.arrays import Doubles, Flags
 from gpu_stages.moments import Moments
-from gpu_stages.pca import RANK_TOLERANCE
+from gpu_stages.pca import LEAST_VARIANCE
 from gpu_stages.settings import MAX_ENDMEMBERS, Settings
 
 # Noise is what regression on the other bands leaves over, and with few pixels it leaves nothing.
@@ -57,7 +57,7 @@ def _hfc(covariance: Doubles, mean: Doubles, pixels: int, false_alarm: float) ->
     raw = np.linalg.eigvalsh(covariance + np.outer(mean, mean))
     deviation = np.sqrt(2 * (centred**2 + raw**2) / pixels)
     chance = -NormalDist().inv_cdf(false_alarm) * deviation
-    return int((raw - centred > np.maximum(chance, RANK_TOLERANCE * raw.sum())).sum())
+    return int((raw - centred > np.maximum(chance, LEAST_VARIANCE * raw.sum())).sum())
 
 
 def _hysime(correlation: Doubles, precision: Doubles, pixels: int) -> int:

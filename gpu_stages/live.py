@@ -102,7 +102,7 @@ class LiveStages:
             if self._modeller and output.extreme_samples[0] >= 0:
                 if self._first_lines is not None:
                     self._first_lines.append(line)
-                urgent = self._chooser.is_plain and output.extremes.max() > URGENT_GAIN
+                urgent = self._chooser.is_plain and max(output.extremes.tolist()) > URGENT_GAIN
                 (self._urgent if urgent else self._unexamined).append((row, line, output))
             self._ready.append(
                 LiveResult(row, output.abundances, output.rmse, model, output.stage_seconds)
@@ -219,8 +219,7 @@ class LiveStages:
         return line
 
     def _has_data(self, line: Raw) -> bool:
-        lowest, highest, fill = self._declared.limits
-        return bool(np.any((line >= lowest) & (line <= highest) & (line != fill) & (line != 0)))
+        return bool(np.any(self._declared.sound(line) & (line != 0)))
 
     def _blank_result(self, row: int) -> LiveResult:
         self.blank.add(row)

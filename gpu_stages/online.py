@@ -48,6 +48,8 @@ class OnlineUnmixer:
     ) -> None:
         if endmembers is not None:
             choices["endmembers"] = endmembers
+        if settings and "preset" in choices:
+            raise UnmixingError("a preset cannot change whole settings: give it to Settings.of")
         self.settings = replace(settings, **choices) if settings else Settings.of(**choices)
         self.backend = choose_backend(backend).backend if isinstance(backend, str) else backend
         self._store = store or MemoryStore()

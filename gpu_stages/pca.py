@@ -8,7 +8,7 @@ from gpu_stages.errors import RankError
 from gpu_stages.moments import Moments
 
 # Variance below this share of a pixel's power is the rounding of float32 data.
-RANK_TOLERANCE = 1e-13
+LEAST_VARIANCE = 1e-13
 # The relative error of a float32 sum over one line's pixels.
 FLOAT32_SUM_ERROR = 3e-7
 PIXELS_PER_SUM = 256
@@ -45,7 +45,7 @@ def whitening(moments: Moments, variances: Doubles, axes: Doubles) -> Affine:
 
     Scaling the axes multiplies every simplex's volume alike, so it changes no choice of N-FINDR.
     """
-    rank = int((variances > RANK_TOLERANCE * moments.power).sum())
+    rank = int((variances > LEAST_VARIANCE * moments.power).sum())
     if rank < len(variances):
         raise RankError(len(variances) + 1, rank + 1)
     matrix = axes / np.sqrt(variances)

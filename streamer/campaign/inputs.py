@@ -81,7 +81,7 @@ def _expanded(argument: str) -> list[Path] | None:
 def _files_at(path: Path, visited: set[Path]) -> Iterator[Path]:
     if path.is_dir():
         yield from _files_in(path, visited)
-    elif not _is_product(path.parent):
+    elif not _holds_abundances(path.parent):
         yield path
 
 
@@ -93,7 +93,7 @@ def _files_in(folder: Path, visited: set[Path]) -> Iterator[Path]:
                 yield from _files_at(path, visited)
 
 
-def _is_product(folder: Path) -> bool:
+def _holds_abundances(folder: Path) -> bool:
     images = (folder / name for name in ("abundances.img", "abundances.tif"))
     return (folder / "endmembers.sli").exists() and any(image.exists() for image in images)
 

@@ -1,4 +1,7 @@
-"""Files as the parts of one scene: one fit over all their blocks, then a product for each."""
+"""Files as the parts of one scene: one fit over all their blocks, then a product for each.
+
+A lone file on a cluster comes this way too, so that the workers share its blocks.
+"""
 
 from bisect import bisect_right
 from collections.abc import Generator, Iterator

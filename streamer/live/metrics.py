@@ -1,5 +1,6 @@
 """Prometheus metrics, served over HTTP."""
 
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -16,6 +17,7 @@ from prometheus_client import (
 from prometheus_client.core import HistogramMetricFamily
 
 from streamer.errors import InputError
+from streamer.live.history import key_of
 from streamer.processor.live_scene import LiveScene
 from streamer.processor.observer import Observer, Outcome
 
@@ -72,10 +74,13 @@ class Metrics(Observer):
         self._on_time.set(1)
         self._clock, self._next_update = clock, 0.0
         self._scene: LiveScene | None = None
-        self._received_before = self._late_before = 0
+        # By scene, the lines counted and the late ones: a cut may get one after the next began.
+        self._counted: dict[str, tuple[int, int]] = {}
+        self._counting = threading.Lock()
 
     def started(self, scene: LiveScene) -> None:
         self._follow(scene)
+        self._counted[key_of(scene)] = 0, 0
 
     def tick(self, scene: LiveScene | None) -> None:
         if scene is not self._scene:
@@ -87,6 +92,7 @@ class Metrics(Observer):
         self._events.labels(kind).inc()
 
     def finished(self, scene: LiveScene, outcome: Outcome) -> None:
+        self._count(scene, last=True)
         if (report := outcome.deadline) is not None:
             self._lost.inc(report.lines.lost)
             if report.budget_ms:
@@ -97,22 +103,29 @@ class Metrics(Observer):
     def _follow(self, scene: LiveScene | None) -> None:
         if self._scene is not None:
             self._update(self._scene)
-        self._scene, self._received_before, self._late_before = scene, 0, 0
+        self._scene = scene
         self._streaming.set(scene is not None)
         self._on_time.set(1)
 
     def _update(self, scene: LiveScene) -> None:
         self._next_update = self._clock() + UPDATE_EVERY_S
+        self._count(scene)
         progress = scene.timer.progress(scene.info.lines)
-        lines = progress.lines
-        timings = scene.timer.timings(lines.received - self._received_before)
-        self._latencies.observe(timings.latency[~timings.skipped])
-        self._received.inc(len(timings))
-        self._late.inc(lines.late - self._late_before)
-        self._received_before, self._late_before = lines.received, lines.late
         self._on_time.set(progress.verdict == "met")
         for part, ms in progress.parts_ms.items():
             self._parts.labels(part).set(ms / 1e3)
+
+    def _count(self, scene: LiveScene, last: bool = False) -> None:
+        with self._counting:
+            if (before := self._counted.pop(key_of(scene), None)) is None:
+                return
+            lines = scene.timer.progress().lines
+            timings = scene.timer.timings(lines.received - before[0])
+            self._latencies.observe(timings.latency[~timings.skipped])
+            self._received.inc(len(timings))
+            self._late.inc(lines.late - before[1])
+            if not last:
+                self._counted[key_of(scene)] = lines.received, lines.late
 
 
 @contextmanager

@@ -98,3 +98,10 @@ def test_damaged_cached_code_is_compiled_again(tmp_path, monkeypatch):
     cached.write_bytes(cached.read_bytes()[:-50])
     compiled.CompiledModule("products").mirror(lower, full)
     assert full.tolist() == [[1, 2], [2, 3]]
+
+
+def test_chords_become_angles_from_the_smallest_to_opposite_spectra():
+    angles = np.concatenate([[0], np.geomspace(1e-6, 3.1, 999)]).reshape(10, 100)
+    table = (4 * np.sin(angles / 2) ** 2).astype(np.float32)
+    compiled.neighbours.to_angles(table)
+    np.testing.assert_allclose(table, angles, rtol=5e-6)

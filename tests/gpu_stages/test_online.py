@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import streamer
-from gpu_stages import OnlineUnmixer, UnmixingError, pca
+from gpu_stages import OnlineUnmixer, Settings, UnmixingError, pca
 from gpu_stages.matching import partners
 from tests import reference
 
@@ -133,3 +133,8 @@ def test_saturation_that_shows_late_gives_no_live_endmember():
     unmixer = OnlineUnmixer(5)
     results = [result for line in cube for result in unmixer.push(line)]
     assert max(result.model.endmembers.max() for result in results) < 4095
+
+
+def test_a_preset_is_not_silently_lost_beside_whole_settings():
+    with pytest.raises(UnmixingError, match=r"Settings\.of"):
+        OnlineUnmixer(settings=Settings(endmembers=4), preset="accurate")

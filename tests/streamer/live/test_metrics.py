@@ -42,6 +42,21 @@ def test_the_metrics_agree_with_the_reports(rig):
     assert after["hsi_budget_used_ratio", "busy"] == second.busy_ms / second.budget_ms
 
 
+def test_a_line_that_comes_after_the_next_cut_began_is_counted(rig):
+    rig.observers = [metrics := Metrics(lambda: rig.now)]
+    with serving(metrics, "127.0.0.1:0") as url:
+        rig.start()
+        rig.feed(range(39))
+        first = rig.scene
+        rig.start()
+        rig.feed(range(5))
+        rig.tick()
+        rig.scene = first
+        rig.feed([39])
+        rig.finish()
+        assert scrape(url)["hsi_lines_received_total",] == 45
+
+
 @pytest.mark.parametrize("address", ["9577", "127.0.0.1", "127.0.0.1:x", "127.0.0.1:70000", ""])
 def test_an_address_without_host_and_port_is_refused(address):
     with pytest.raises(InputError, match="HOST:PORT"), serving(Metrics(), address):
