@@ -54,8 +54,9 @@ class CpuBackend:
     def project(self, block: Block, reduction: Affine) -> CpuPoints:
         lines = BlockLines(block)
         panels = buffers.panels_of(reduction, block.screen.shift)
-        values = buffers.tiled_zeros(block.size, len(reduction.offset))
-        blocks.project(*lines.cleaned_in(Workspace(block.screen)), panels, values)
+        outputs = len(reduction.offset)
+        values = buffers.tiled_zeros(block.size, outputs)
+        blocks.project(*lines.cleaned_in(Workspace(block.screen)), panels, outputs, values)
         return CpuPoints(values, lines.valid.ravel())
 
     def norms(self, points: CpuPoints, transform: Affine, norm: Norm) -> Floats:

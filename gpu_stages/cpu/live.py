@@ -29,9 +29,8 @@ class CpuChain:
             model.load(solver, probe)
             return
         self._model = model = Operands(self._screen, solver, probe)
-        # Whole vectors are quicker than the probe's columns alone.
-        width, self._probed = model.images.shape[1], slice(count, model.outputs)
-        self._found = np.empty(width, np.float32), np.empty(width, np.int64)
+        width = model.images.shape[1]
+        self._found = np.empty(width, np.float32), np.empty(width, np.int32)
 
     def submit(self, row: int, line: Raw) -> None:
         clock, model, valid, samples = self._clock, self._model, self._valid, len(line)
@@ -45,8 +44,9 @@ class CpuChain:
         cleaned = clock()
         model.project(space, samples)
         projected = clock()
-        products.extremes.uniform(model.images, valid, *self._found)
-        extremes, places = self._found[0][self._probed].copy(), self._found[1][self._probed].copy()
+        (best, where), start, stop = self._found, model.count, model.outputs
+        products.extremes.uniform(model.images, valid, start, stop, best, where)
+        extremes, places = best[start:stop].copy(), where[start:stop].astype(np.int64)
         probed = clock()
         abundances = np.empty((samples, model.count), np.float32)
         rmse = np.empty(samples, np.float32)

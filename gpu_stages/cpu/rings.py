@@ -58,7 +58,7 @@ class CpuNeighbours(_Ring):
 class CpuLocalExtremes(_Ring):
     def __init__(self, screen: Screen, window: int, skewers: Doubles) -> None:
         super().__init__(screen, window)
-        count = skewers.shape[1]
+        count = self._count = skewers.shape[1]
         self._panels = buffers.panels_of(Affine(skewers, np.zeros(count)))
         line = buffers.tiled_zeros(screen.shape[0], count)
         self._images = buffers.aligned_zeros((window, *line.shape))
@@ -68,7 +68,7 @@ class CpuLocalExtremes(_Ring):
         self._advance(line, shrink)
         if line is not None:
             images = self._images[self._newest]
-            products.multiply(self._space.pixels, len(line), self._panels, images)
+            products.multiply(self._space.pixels, len(line), self._panels, self._count, images)
         tallies = np.zeros(self._valid.shape, np.int32)
         neighbours.tally_local_extremes(
             self._images, self._valid, self._newest, *self._room, tallies

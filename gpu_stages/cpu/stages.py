@@ -110,7 +110,7 @@ class Operands:
 
     def project(self, space: Workspace, samples: int) -> None:
         """From the line in the workspace to its images."""
-        products.multiply.uniform(space.pixels, samples, self.unmixing, self.images)
+        products.multiply.uniform(space.pixels, samples, self.unmixing, self.outputs, self.images)
 
     def solve(self, space: Workspace, valid: Flags, abundances: Floats, rmse: Floats) -> None:
         """From the images of the line in the workspace to its abundances and RMSE."""

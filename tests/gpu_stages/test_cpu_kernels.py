@@ -85,6 +85,23 @@ def test_live_chain_equals_float64(samples, bands, count):
         assert (output.extreme_samples == (line.argmax(axis=0) if has_data else -1)).all()
 
 
+def test_a_map_of_any_width_fills_all_its_columns():
+    block, pixels, valid = dirty_block(11, 9)
+    rng = np.random.default_rng(0)
+    for outputs in range(1, 100):
+        reduction = Affine(rng.normal(size=(9, outputs)), rng.normal(size=outputs))
+        values = CpuBackend().project(block, reduction).values[: valid.size, :outputs]
+        np.testing.assert_allclose(values[valid.ravel()], reduction(pixels), atol=0.1)
+
+
+def test_extremes_go_to_the_first_valid_row_of_a_tie():
+    images, valid = np.full((4, 32), -2, np.float32), np.array([False, True, True, True])
+    images[0], images[3, 18] = 9, 3
+    best, where = np.empty(32, np.float32), np.empty(32, np.int32)
+    compiled.products.extremes(images, valid, 17, 20, best, where)
+    assert (best[17:20].tolist(), where[17:20].tolist()) == ([2, 3, 2], [1, 3, 1])
+
+
 def test_a_strided_array_is_refused_rather_than_misread():
     with pytest.raises(ValueError, match="contiguous"):
         compiled.products.mirror(np.ones((8, 8))[::2, ::2], np.empty((4, 4)))

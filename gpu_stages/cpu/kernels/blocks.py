@@ -14,7 +14,7 @@ from numba.extending import intrinsic
 from gpu_stages.arrays import Doubles, Flags, Floats, Indices, Raw
 from gpu_stages.cpu.kernels import clean, products, tile
 from gpu_stages.cpu.kernels.compile import kernel
-from gpu_stages.cpu.kernels.tile import COLUMNS, PANEL, ROWS
+from gpu_stages.cpu.kernels.tile import COLUMNS, ROWS
 
 STRIP = 32  # pixels taken through all stages at a time, while the next ones come from memory
 
@@ -44,6 +44,7 @@ def _map_strip(
     pixels: Floats,
     valid: Flags,
     panels: Floats,
+    outputs: int,
     images: Floats,
 ) -> None:
     """Clean the strip of a line that starts at top, and map it to the first rows of images."""
@@ -55,8 +56,8 @@ def _map_strip(
     )
     for row in range(0, stop - top, ROWS):
         ahead, step = address + (stop + row) * size, ROWS * example.itemsize
-        for column in range(0, len(panels) * PANEL, COLUMNS):
-            tile.map_tile_fetching(pixels, row, panels, column, images, ahead, step)
+        for column in range(0, tile.starts_below(outputs), COLUMNS):
+            tile.map_tile_fetching(pixels, row, panels, outputs, column, images, ahead, step)
 
 
 @kernel
@@ -107,6 +108,7 @@ def project(
     pixels: Floats,
     valid: Flags,
     panels: Floats,
+    outputs: int,
     points: Floats,
 ) -> None:
     samples = len(example)
@@ -114,7 +116,18 @@ def project(
         _give_way()
         for top in range(0, samples if address else 0, STRIP):
             images = points[row * samples + top :]
-            _map_strip(address, example, top, rule, shrink[row], pixels, valid[row], panels, images)
+            _map_strip(
+                address,
+                example,
+                top,
+                rule,
+                shrink[row],
+                pixels,
+                valid[row],
+                panels,
+                outputs,
+                images,
+            )
 
 
 @kernel
@@ -133,6 +146,7 @@ def unmix(
     abundances: Floats,
     rmse: Floats,
 ) -> None:
+    count = abundances.shape[2]
     for row, address in enumerate(addresses):
         _give_way()
         if not address:
@@ -141,7 +155,16 @@ def unmix(
             continue
         for top in range(0, len(example), STRIP):
             _map_strip(
-                address, example, top, rule, shrink[row], pixels, valid[row], unconstrained, fitted
+                address,
+                example,
+                top,
+                rule,
+                shrink[row],
+                pixels,
+                valid[row],
+                unconstrained,
+                count,
+                fitted,
             )
             shares, errors = abundances[row][top : top + STRIP], rmse[row][top:]
             products.residuals(

@@ -1,11 +1,16 @@
 """Kernels built on the register tile. Their operands are padded with zeros (see buffers.py)."""
 
-import numpy as np
+from typing import Any
 
-from gpu_stages.arrays import Doubles, Flags, Floats, Indices
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from gpu_stages.arrays import Doubles, Flags, Floats, Raw
 from gpu_stages.cpu.kernels import tile
 from gpu_stages.cpu.kernels.compile import finite_kernel, kernel
-from gpu_stages.cpu.kernels.tile import COLUMNS, LANES, PANEL, ROWS
+from gpu_stages.cpu.kernels.tile import COLUMNS, LANES, ROWS, Emitter, emitted
 
 DEPTH = 128  # pixels taken at a time: a panel of that many stays in the first-level cache
 
@@ -45,12 +50,12 @@ def mirror(lower: Doubles, full: Doubles) -> None:
 
 
 @finite_kernel
-def multiply(pixels: Floats, samples: int, panels: Floats, images: Floats) -> None:
+def multiply(pixels: Floats, samples: int, panels: Floats, outputs: int, images: Floats) -> None:
     """images = pixels @ matrix + offset, for the first samples rows rounded up to whole tiles."""
     for top in range(0, samples, DEPTH):
-        for column in range(0, len(panels) * PANEL, COLUMNS):
+        for column in range(0, tile.starts_below(outputs), COLUMNS):
             for row in range(top, min(top + DEPTH, samples), ROWS):
-                tile.map_tile(pixels, row, panels, column, images)
+                tile.map_tile(pixels, row, panels, outputs, column, images)
 
 
 @finite_kernel
@@ -69,17 +74,37 @@ def norms(
             result[top + row] = scratch[row] if valid[top + row] else -1
 
 
+@intrinsic
+def _extremes_from(_: Any, images: Any, valid: Any, column: Any, best: Any, where: Any) -> Any:
+    """As extremes, for one vector of columns."""
+
+    def emit(code: Emitter, images: Any, valid: Any, column: Any, best: Any, where: Any) -> None:
+        builder, integer = code.builder, ir.IntType(32)
+        peak = cgutils.alloca_once_value(builder, code.spread(ir.FloatType()(-1)))
+        holder = cgutils.alloca_once_value(builder, code.spread(integer(-1)))
+        first, stride = code.moved(images.data, column), code.shape(images)[1]
+        with cgutils.for_range(builder, code.shape(valid)[0]) as loop:
+            flag = builder.load(code.moved(valid.data, loop.index))
+            with builder.if_then(cgutils.as_bool_bit(builder, flag)):
+                size = code.call("fabs", code.load(code.moved(first, loop.index, stride)))
+                wins = builder.fcmp_ordered(">", size, builder.load(peak))
+                number = code.spread(builder.trunc(loop.index, integer))
+                builder.store(builder.select(wins, size, builder.load(peak)), peak)
+                builder.store(builder.select(wins, number, builder.load(holder)), holder)
+        code.store(builder.load(peak), code.moved(best.data, column))
+        code.store(builder.load(holder), code.moved(where.data, column))
+
+    return emitted(emit, images, valid, column, best, where)
+
+
 @finite_kernel
-def extremes(images: Floats, valid: Flags, best: Floats, where: Indices) -> None:
-    """The largest magnitude in each column of images, and the lowest valid row that has it."""
-    for column in range(len(best)):
-        best[column], where[column] = -1, -1
-    for sample in range(len(valid)):
-        if valid[sample]:
-            row = images[sample]
-            for column in range(len(best)):
-                if abs(row[column]) > best[column]:
-                    best[column], where[column] = abs(row[column]), sample
+def extremes(images: Floats, valid: Flags, start: int, stop: int, best: Floats, where: Raw) -> None:
+    """The largest magnitude in those columns of images, and the lowest valid row that has it.
+
+    best and where (int32) are as wide as images.
+    """
+    for column in range(start - start % LANES, stop, LANES):
+        _extremes_from(images, valid, column, best, where)
 
 
 @kernel

@@ -16,6 +16,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from gpu_stages.cpu.kernels.compile import finite_kernel
+
 
 def _register_file() -> tuple[int, int]:
     """float32 lanes in a vector register, and the number of registers."""
@@ -90,16 +92,15 @@ class Emitter:
         return self.builder.shuffle_vector(vector, blank, first_lane)
 
     def product(
-        self, a: Any, a_row: Any, a_step: Any, b: Any, b_step: Any, depth: Any, start: Tile
+        self, a: Any, a_row: Any, a_step: Any, b: list[Any], b_step: Any, depth: Any, start: Tile
     ) -> Tile:
-        """start[i][j] + the sum over k < depth of a[i * a_row + k * a_step] * b[k * b_step + j]."""
+        """start[i][j] + the sum over k < depth of a[i * a_row + k * a_step] * b[j][k * b_step]."""
         builder = self.builder
         sums = [[cgutils.alloca_once_value(builder, half) for half in row] for row in start]
         with cgutils.for_range(builder, depth) as loop:
             if self.ahead is not None:
                 self.prefetch(self.moved(self.ahead[0], loop.index, self.ahead[1]))
-            given = self.moved(b, loop.index, b_step)
-            halves = [self.load(given, half) for half in range(len(start[0]))]
+            halves = [self.load(self.moved(first, loop.index, b_step)) for first in b]
             column = self.moved(a, loop.index, a_step)
             for row in range(len(start)):
                 factor = self.spread(builder.load(self.moved(column, row, a_row)))
@@ -107,14 +108,18 @@ class Emitter:
                     builder.store(self.call("fmuladd", factor, values, builder.load(total)), total)
         return [[builder.load(total) for total in row] for row in sums]
 
-    def mapped(self, rows: Any, top: Any, panels: Any, column: Any) -> Tile:
-        """The tile of rows @ matrix + offset at (top, column)."""
+    def mapped(self, rows: Any, top: Any, panels: Any, column: Any, vectors: int = 2) -> Tile:
+        """The tile of rows @ matrix + offset at (top, column), so many vectors wide."""
         builder, stride = self.builder, self.shape(rows)[1]
         height = self.shape(panels)[1]
         depth = builder.sub(height, _INDEX(1))
-        panel = builder.mul(builder.udiv(column, _INDEX(PANEL)), height)
-        b = self.moved(self.moved(panels.data, panel, PANEL), builder.urem(column, _INDEX(PANEL)))
-        offset = [self.load(self.moved(b, depth, PANEL), half) for half in range(2)]
+        b = []
+        for half in range(vectors):
+            first = builder.add(column, _INDEX(half * LANES))
+            panel = builder.mul(builder.udiv(first, _INDEX(PANEL)), height)
+            within = builder.urem(first, _INDEX(PANEL))
+            b.append(self.moved(self.moved(panels.data, panel, PANEL), within))
+        offset = [self.load(self.moved(first, depth, PANEL)) for first in b]
         a = self.moved(rows.data, top, stride)
         return self.product(a, stride, 1, b, PANEL, depth, [offset] * ROWS)
 
@@ -152,7 +157,8 @@ def _outer_products(vectors: int) -> Any:
     def emit(code: Emitter, rows: Any, top: Any, depth: Any, i: Any, j: Any, sums: Any) -> None:
         stride, start = code.shape(rows)[1], [[ZEROS] * vectors] * ROWS
         x = code.moved(rows.data, top, stride)
-        tile = code.product(code.moved(x, i), 1, stride, code.moved(x, j), stride, depth, start)
+        b = [code.moved(code.moved(x, j), half * LANES) for half in range(vectors)]
+        tile = code.product(code.moved(x, i), 1, stride, b, stride, depth, start)
         for row, half, place in code.cells(tile, sums, i, j):
             wide = code.builder.fpext(tile[row][half], _DOUBLES)
             code.store(code.builder.fadd(wide, code.load(place, half, _DOUBLES)), place, half)
@@ -168,21 +174,44 @@ def _outer_products(vectors: int) -> Any:
 add_narrow_products, add_middle_products, add_wide_products = map(_outer_products, (1, 2, 3))
 
 
-def _emit_images(code: Emitter, rows: Any, top: Any, panels: Any, column: Any, images: Any) -> None:
-    tile = code.mapped(rows, top, panels, column)
-    for row, half, place in code.cells(tile, images, top, column):
-        code.store(tile[row][half], place, half)
+@finite_kernel
+def starts_below(outputs: int) -> int:
+    """A map's tiles start below this column: the last one takes in a vector that is left over."""
+    return outputs - LANES if outputs > LANES else outputs
+
+
+def _emit_images(
+    code: Emitter, rows: Any, top: Any, panels: Any, outputs: Any, column: Any, images: Any
+) -> None:
+    builder = code.builder
+    beyond = builder.sub(builder.sub(outputs, column), _INDEX(COLUMNS + 1))
+    with builder.if_else(builder.icmp_unsigned("<", beyond, _INDEX(LANES))) as branches:
+        for vectors, branch in zip((3, 2), branches, strict=True):
+            with branch:
+                tile = code.mapped(rows, top, panels, column, vectors)
+                for row, half, place in code.cells(tile, images, top, column):
+                    code.store(tile[row][half], place, half)
 
 
 @intrinsic
-def map_tile(_: Any, rows: Any, top: Any, panels: Any, column: Any, images: Any) -> Any:
+def map_tile(
+    _: Any, rows: Any, top: Any, panels: Any, outputs: Any, column: Any, images: Any
+) -> Any:
     """Store the tile at (top, column) of images = rows @ matrix + offset."""
-    return emitted(_emit_images, rows, top, panels, column, images)
+    return emitted(_emit_images, rows, top, panels, outputs, column, images)
 
 
 @intrinsic
 def map_tile_fetching(
-    _: Any, rows: Any, top: Any, panels: Any, column: Any, images: Any, address: Any, step: Any
+    _: Any,
+    rows: Any,
+    top: Any,
+    panels: Any,
+    outputs: Any,
+    column: Any,
+    images: Any,
+    address: Any,
+    step: Any,
 ) -> Any:
     """The same, while step bytes for each row of the matrix come from address into the cache."""
 
@@ -190,7 +219,7 @@ def map_tile_fetching(
         code.ahead = code.builder.inttoptr(given[-2], cgutils.voidptr_t), given[-1]
         _emit_images(code, *given[:-2])
 
-    return emitted(emit, rows, top, panels, column, images, address, step)
+    return emitted(emit, rows, top, panels, outputs, column, images, address, step)
 
 
 def _emit_norms(
