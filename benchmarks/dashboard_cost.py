@@ -82,7 +82,7 @@ def judged(label: str, figure: float, most: float) -> bool:
 
 
 @click.command(help=__doc__)
-@click.option("--rounds", default=7, type=click.IntRange(1), help="With and without, in turns.")
+@click.option("--rounds", default=21, type=click.IntRange(1), help="With and without, in turns.")
 @click.option("--frozen-scenes", default=24, type=click.IntRange(2), help="Of wtc-sim.")
 def main(rounds: int, frozen_scenes: int) -> None:
     reports, cores = {"none": [], "attached": []}, []
@@ -94,11 +94,13 @@ def main(rounds: int, frozen_scenes: int) -> None:
     passed = []
     for scene in PRESETS:
         without, attached = (
-            median(each["busy_ms"] for each in group if each["scene"] == scene)
+            [each["busy_ms"] for each in group if each["scene"] == scene]
             for group in reports.values()
         )
-        label = f"{scene}: busy, attached over alone ({attached:.0f}/{without:.0f} ms)"
-        passed.append(judged(label, attached / without, MOST_BUSY))
+        # Round by round, since the machine's speed drifts by more than the dashboard costs.
+        ratios = sorted(a / b for a, b in zip(attached, without, strict=True))
+        label = f"{scene}: busy, attached over alone ({ratios[0]:.2f} to {ratios[-1]:.2f})"
+        passed.append(judged(label, median(ratios), MOST_BUSY))
     missed = {name: sum(r["verdict"] != "met" for r in group) for name, group in reports.items()}
     label = f"attached: scenes missed (alone: {missed['none']} of {len(reports['none'])})"
     passed.append(judged(label, missed["attached"], 0))
