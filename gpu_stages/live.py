@@ -180,7 +180,7 @@ class LiveStages:
         # The first lines wait for this model, and all their pixels get to challenge it afterwards.
         step = 1 if count == "auto" or len(rows) > 1 else max(1, len(pixels) // (4 * count))
         with suppress(RankError, np.linalg.LinAlgError), one_blas_thread():
-            self._chooser = Chooser(self._settings, screen, self._scores)
+            self._chooser = Chooser(self._settings, screen)
             self._modeller = Modeller(
                 self._settings,
                 screen,
@@ -200,13 +200,12 @@ class LiveStages:
             self._fixed = LiveModel(1, np.full(len(spectra), -1), solver, solver.unconstrained)
             self._start_chain(self._fixed)
 
-    def _scores(self, pixels: Indices) -> Floats:
-        return self.window.scores(pixels) if self.window else np.full(len(pixels), np.nan, "f4")
-
     def _start_chain(self, model: LiveModel) -> None:
         if scorer := first_scorer(self._settings):
             rolling = scorer(self._backend, unshifted(self.screen), self._settings)
             self.window, self._windowed = LiveWindow(rolling, self.screen.shape[0]), 0
+            if self._modeller:
+                self._chooser.window = self.window
         self.chain = self._backend.open_live(self.screen, self._lines, self._clock)
         self.chain.set_model(model.solver, model.probe)
         while self._held:

@@ -1,11 +1,10 @@
 """Each extractor as it chooses from the live pool, where the whole scene is not yet to be had."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from gpu_stages import ppi, selection, simplex
 from gpu_stages.arrays import Affine, Doubles, Floats, Indices
+from gpu_stages.live_window import LiveWindow
 from gpu_stages.screen import Screen
 from gpu_stages.settings import Settings
 
@@ -16,12 +15,9 @@ UNKNOWN_SHRINK = 0.25  # a pixel whose window is incomplete must stand far out t
 
 
 class Chooser:
-    """scores gives windows.first_scorer's score by pixel number, or NaN where there is none yet."""
-
-    def __init__(
-        self, settings: Settings, screen: Screen, scores: Callable[[Indices], Floats]
-    ) -> None:
-        self._settings, self._screen, self._scores = settings, screen, scores
+    def __init__(self, settings: Settings, screen: Screen) -> None:
+        self.window: LiveWindow | None = None  # a windowed stage's, once lines flow through it
+        self._settings, self._screen = settings, screen
         self._records: Affine | None = None
         # Only N-FINDR on unchanged pixels can swap one in without looking at the pool.
         self.is_plain = settings.extract == "nfindr" and not settings.spp
@@ -59,3 +55,6 @@ class Chooser:
         if self._settings.spp or not self._settings.window_delay_lines:
             return []
         return np.argsort(-self._scores(pixels))[:count].tolist()
+
+    def _scores(self, pixels: Indices) -> Floats:
+        return self.window.scores(pixels) if self.window else np.full(len(pixels), np.nan, "f4")

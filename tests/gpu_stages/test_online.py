@@ -5,6 +5,7 @@ import streamer
 from gpu_stages import OnlineUnmixer, Settings, UnmixingError, pca
 from gpu_stages.matching import partners
 from tests import reference
+from tests.garbage import left_in_cycles
 
 
 @pytest.fixture(scope="module")
@@ -138,3 +139,27 @@ def test_saturation_that_shows_late_gives_no_live_endmember():
 def test_a_preset_is_not_silently_lost_beside_whole_settings():
     with pytest.raises(UnmixingError, match=r"Settings\.of"):
         OnlineUnmixer(settings=Settings(endmembers=4), preset="accurate")
+
+
+@pytest.mark.parametrize(
+    "choices",
+    [
+        {},
+        {"preset": "accurate"},
+        {"pca": "simple", "extract": "osp", "abundances": "fcls"},
+        {"extract": "ppi", "skewers": 100},
+        {"extract": "kppi"},
+        {"extract": "amee", "spp": 3},
+    ],
+    ids=str,
+)
+def test_a_finished_scene_is_freed_at_once(choices):
+    cube = reference.small_scene(lines=14, samples=16, bands=20, endmembers=4).cube()
+
+    def scan():
+        unmixer = OnlineUnmixer(4, backend="cpu", **choices)
+        for line in cube:
+            unmixer.push(line)
+        unmixer.finish()
+
+    assert left_in_cycles(scan) == set()

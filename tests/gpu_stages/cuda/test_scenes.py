@@ -8,6 +8,7 @@ from gpu_stages import OnlineUnmixer, scene
 from gpu_stages.cuda import live
 from sensor_sim import PRESETS, SyntheticScene
 from tests import real_data
+from tests.garbage import left_in_cycles
 from tests.gpu_stages.cuda import stand_in
 from tests.gpu_stages.cuda.gpu_model import Gpu
 from tests.reference import small_scene
@@ -124,3 +125,7 @@ def test_unmix_takes_the_gpu_by_itself(kernels, caplog):
         result = streamer.unmix(CUBE, endmembers="auto")
     assert "residuals" in gpu.launched and not gpu.hazards and "GPU failed" not in caplog.text
     assert_same(result, streamer.unmix(CUBE, endmembers="auto", backend="cpu"))
+
+
+def test_a_finished_scene_frees_its_buffers_at_once(backend):
+    assert left_in_cycles(lambda: streamed(backend, CUBE, 4, spp=3)) == set()
