@@ -82,7 +82,7 @@ def judged(label: str, figure: float, most: float) -> bool:
 
 
 @click.command(help=__doc__)
-@click.option("--rounds", default=21, type=click.IntRange(1), help="With and without, in turns.")
+@click.option("--rounds", default=63, type=click.IntRange(1), help="With and without, in turns.")
 @click.option("--frozen-scenes", default=24, type=click.IntRange(2), help="Of wtc-sim.")
 def main(rounds: int, frozen_scenes: int) -> None:
     reports, cores = {"none": [], "attached": []}, []
