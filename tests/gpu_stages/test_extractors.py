@@ -150,6 +150,16 @@ def test_a_stream_ends_in_the_result_of_the_file(chain, disorder):
         np.testing.assert_allclose(found.images[name], image, rtol=1e-3, atol=1e-5)
 
 
+@pytest.mark.parametrize(("extract", "image"), [("kppi", "purity"), ("amee", "eccentricity")])
+def test_live_endmembers_are_among_the_pixels_that_the_windows_score_highest(extract, image):
+    unmixer = OnlineUnmixer(5, extract=extract)
+    for line in reference.small_scene().cube():
+        unmixer.push(line)
+    live = unmixer.model.pixels
+    scores = unmixer.finish().images[image].ravel()
+    assert scores[live].min() > np.quantile(scores, 0.8)
+
+
 @chains
 def test_zeros_negatives_and_windows_beyond_the_scene_give_no_nan(chain):
     cube = reference.small_scene().cube()[:6, :7].astype(np.float32)
