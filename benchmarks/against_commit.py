@@ -13,7 +13,7 @@ import tempfile
 from pathlib import Path
 from statistics import median
 
-from streamer.processing.sources import DEFAULT_SCENES
+from streamer.job.sources import DEFAULT_SCENES
 
 ROOT = Path(__file__).parents[1]
 KEYS = "busy_ms", "cpu_ms", "tail_ms"

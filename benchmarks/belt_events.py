@@ -17,7 +17,7 @@ from gpu_stages import OnlineUnmixer
 from gpu_stages.live.stage_runner import StageRunner
 from sensor_sim import BeltRecipe, BeltScene
 from streamer import Sender, Subscriber
-from streamer.processing.pipeline import Pipeline
+from streamer.job.pipeline import Pipeline
 from streamer.scene_info import SceneInfo
 from tests.belt import mismatches, write_belt_files
 

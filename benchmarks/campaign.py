@@ -24,7 +24,7 @@ from distributed import Client
 
 from streamer.cli.unmix import command
 from streamer.formats.envi_header import format_header
-from streamer.processing.sources import open_source
+from streamer.job.sources import open_source
 from streamer.runtime.machine import machine_facts, memory_use
 
 LEAST_SPEED_UP = 1.6

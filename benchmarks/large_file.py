@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamer.formats.envi_header import format_header
-from streamer.processing.sources import open_source
+from streamer.job.sources import open_source
 
 MOST_MEGABYTES = 1000
 MOST_RATIO = 12  # "about ten"

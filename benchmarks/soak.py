@@ -29,7 +29,7 @@ import numpy as np
 from benchmarks import soak_belt
 from benchmarks.growth import print_growth, usage
 from streamer import unmix
-from streamer.processing.sources import open_source
+from streamer.job.sources import open_source
 from streamer.runtime.daemon_pair import usable_endpoint
 from streamer.runtime.thread_priority import run_in_background
 

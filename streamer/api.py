@@ -12,11 +12,11 @@ from gpu_stages.errors import UnmixingError
 from gpu_stages.result import Unmixing
 from streamer.errors import InputError
 from streamer.formats import Cube
-from streamer.formats.containers import cube_of_array
+from streamer.formats.cubes.containers import cube_of_array
 from streamer.formats.readers import hints_of
-from streamer.processing.calibration import FileOrArray
-from streamer.processing.pipeline import Pipeline
-from streamer.processing.sources import completed, open_source
+from streamer.job.calibration import FileOrArray
+from streamer.job.pipeline import Pipeline
+from streamer.job.sources import completed, open_source
 
 
 def unmix(
@@ -64,7 +64,7 @@ def _unmixed(pipeline: Pipeline, cube: Cube) -> Unmixing:
 def _unmix_labelled(
     array: Any, wavelengths: FileOrArray | None, options: dict[str, Any]
 ) -> Unmixing:
-    from streamer.formats.data_array import cube_of, labelled, upright
+    from streamer.formats.cubes.data_array import cube_of, labelled, upright
 
     array = upright(array)
     if _is_data_array(mask := options.get("mask")) and set(mask.dims) == set(array.dims[:2]):

@@ -12,9 +12,9 @@ import streamer
 from benchmarks.peers.environments import call, python_of
 from benchmarks.peers.theirs import timed
 from sensor_sim import PRESETS, REFLECTANCE_SCALE, SyntheticScene
-from streamer.formats.envi import read_spectra
+from streamer.formats.cubes.envi import read_spectra
 from streamer.formats.envi_header import braced_list, format_header
-from streamer.processing.sources import open_source
+from streamer.job.sources import open_source
 
 SCENE = "cuprite-sim"
 REPEATS = 5

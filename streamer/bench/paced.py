@@ -12,7 +12,7 @@ from deadlines import SceneTimer
 from streamer.bench.floor import floor_seconds
 from streamer.bench.workload import LOOPBACK, Workload
 from streamer.errors import StreamerError
-from streamer.processing.pipeline import USUAL_COUNT
+from streamer.job.pipeline import USUAL_COUNT
 from streamer.runtime.child_process import child
 from streamer.runtime.daemon_pair import usable_endpoint
 from streamer.wire import Line, Receiver, SceneEnded

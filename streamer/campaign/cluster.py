@@ -20,7 +20,7 @@ from streamer.campaign.executor import LocalExecutor
 from streamer.campaign.plan import Plan
 from streamer.errors import InputError, StreamerError
 from streamer.formats.extras import require
-from streamer.processing.pipeline import Pipeline
+from streamer.job.pipeline import Pipeline
 
 distributed = require("distributed", "--scheduler")
 

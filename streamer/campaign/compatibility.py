@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from streamer.errors import InputError
-from streamer.processing.pipeline import Pipeline
+from streamer.job.pipeline import Pipeline
 from streamer.scene_info import SceneInfo
 
 LARGEST_DRIFT = 0.1  # of the usual distance between bands

@@ -8,7 +8,7 @@ from gpu_stages.core.block import Block
 from gpu_stages.core.blocked_scene import BlockedScene
 from gpu_stages.final.run import local_scene
 from streamer.campaign.plan import Plan
-from streamer.processing.pipeline import Pipeline
+from streamer.job.pipeline import Pipeline
 
 T = TypeVar("T")
 

@@ -8,8 +8,8 @@ from gpu_stages.arrays import Raw
 from streamer.campaign.inputs import Input
 from streamer.campaign.plan import Plan, blaming
 from streamer.formats import Cube
-from streamer.formats.lazy_lines import LazyLines
-from streamer.processing.mask import Mask, MaskedCube
+from streamer.formats.cubes.lazy_lines import LazyLines
+from streamer.job.mask import Mask, MaskedCube
 
 # Each thread holds the file that it read last, and a file that none holds is closed. So a campaign
 # may have more files than a process can open, and memory does not grow with it.

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 from streamer.errors import InputError
 from streamer.formats import safe_name
-from streamer.formats.envi_files import find_header, is_header
+from streamer.formats.cubes.envi_files import find_header, is_header
 from streamer.formats.readers import files_behind, holds_cube
-from streamer.processing.sources import is_preset
+from streamer.job.sources import is_preset
 
 # Geometry, masks and references that AVIRIS, EMIT and Specim cameras deliver with many bands.
 _COMPANION = r"_(obs|loc|glt|igm)(_ort)?(\.\w+)*$|^emit_.*_(obs|mask|rfluncert)_|^(dark|white)ref_"

@@ -19,9 +19,9 @@ from streamer.campaign.compatibility import common_description
 from streamer.campaign.executor import LocalExecutor
 from streamer.campaign.plan import FAILURES, FileOutcome, Plan, UnreadableError
 from streamer.campaign.tasks import Order
-from streamer.processing.known_spectra import Naming
-from streamer.processing.pipeline import Pipeline
-from streamer.processing.progress import PassCallback
+from streamer.job.known_spectra import Naming
+from streamer.job.pipeline import Pipeline
+from streamer.job.progress import PassCallback
 from streamer.products.assemble import endmember_entries, place_of
 from streamer.products.provenance import digest_of
 from streamer.products.report_schema import Endmember

@@ -11,7 +11,7 @@ from gpu_stages.errors import UnmixingError
 from streamer.campaign.inputs import Input
 from streamer.errors import InputError, StreamerError
 from streamer.formats import Cube
-from streamer.processing.sources import is_preset, open_source
+from streamer.job.sources import is_preset, open_source
 from streamer.products.report_schema import SceneReport
 
 # What one file can cause, and the campaign outlives.

@@ -11,7 +11,7 @@ from streamer.campaign.plan import FAILURES, FileOutcome
 from streamer.campaign.resume import finished_products, folders_in
 from streamer.campaign.tasks import Order
 from streamer.formats import safe_name
-from streamer.processing.progress import PassCallback
+from streamer.job.progress import PassCallback
 from streamer.products.provenance import input_record
 
 

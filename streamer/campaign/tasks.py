@@ -9,9 +9,9 @@ from streamer.campaign.plan import FAILURES, FileOutcome, Plan
 from streamer.campaign.resume import finished_products, folders_in
 from streamer.formats import safe_name
 from streamer.formats.folders import remove_unfinished_files
-from streamer.processing.known_spectra import Naming
-from streamer.processing.pipeline import Pipeline
-from streamer.processing.progress import PassCallback
+from streamer.job.known_spectra import Naming
+from streamer.job.pipeline import Pipeline
+from streamer.job.progress import PassCallback
 from streamer.products.assemble import write_product
 from streamer.products.coordinate_cache import DiskCoordinateCache
 from streamer.products.report_schema import SceneReport, interpret

@@ -14,7 +14,7 @@ from streamer import __version__
 from streamer.campaign import file_source
 from streamer.campaign.plan import Plan
 from streamer.errors import InputError
-from streamer.processing.pipeline import Pipeline
+from streamer.job.pipeline import Pipeline
 
 Jobs = list[tuple[Any, ...]]
 _preparing = threading.Lock()

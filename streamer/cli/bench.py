@@ -76,7 +76,7 @@ def command(
     from sensor_sim import BELT
     from streamer.bench.table import render
     from streamer.bench.workload import Workload, made_up_belt, made_up_scene
-    from streamer.processing.sources import DEFAULT_SCENES
+    from streamer.job.sources import DEFAULT_SCENES
 
     reading, unmixing = as_arguments(context, _SENDING), as_arguments(context, _UNMIXING)
     with TemporaryDirectory() as folder:
@@ -108,7 +108,7 @@ def _measure(
     from sensor_sim import line_period_for
     from streamer.bench.paced import measure
     from streamer.bench.rate import sustained_rate
-    from streamer.processing.sources import open_source
+    from streamer.job.sources import open_source
 
     source = open_source(workload.scene, values["line_rate"], **taken(values, READING))
     with source.cube as cube:

@@ -17,8 +17,8 @@ from streamer.campaign.runner import unmix_all
 from streamer.cli import complain
 from streamer.errors import StreamerError, gravest
 from streamer.formats import check_writable, sweep_stale
-from streamer.processing.pipeline import Pipeline
-from streamer.processing.progress import ProgressBar
+from streamer.job.pipeline import Pipeline
+from streamer.job.progress import ProgressBar
 from streamer.products.event_records import collect_events
 from streamer.reports.picture_process import lacks_pictures
 from streamer.reports.wording import counted

@@ -22,7 +22,7 @@ def command(file: str, as_json: bool, **reading: Any) -> int:
     """
     import json
 
-    from streamer.processing.description import describe, in_words
+    from streamer.job.description import describe, in_words
 
     facts = describe(file, **reading)
     click.echo(json.dumps(facts, indent=2) if as_json else in_words(facts))

@@ -132,7 +132,7 @@ def command(connect: str, out: Path, record: Path | None, **values: Any) -> int:
 
     from gpu_stages.warm_up import warm_up
     from streamer.formats import check_writable, sweep_stale
-    from streamer.processing.pipeline import Pipeline
+    from streamer.job.pipeline import Pipeline
     from streamer.processor.context import ProcessorContext, Storage
     from streamer.processor.daemon import Processor
     from streamer.processor.spilling_store import MemoryBudget

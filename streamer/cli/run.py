@@ -74,8 +74,8 @@ def _checked_dtypes(scenes: tuple[str, ...], values: dict[str, Any]) -> set[str]
     """Refuse a scene that cannot be read or unmixed, before any is sent."""
     from gpu_stages.errors import UnmixingError
     from streamer.formats import check_writable
-    from streamer.processing.pipeline import Pipeline
-    from streamer.processing.sources import open_source
+    from streamer.job.pipeline import Pipeline
+    from streamer.job.sources import open_source
 
     # Opening a GPU here would only delay the processor, which says itself if it cannot.
     pipeline = Pipeline(**{**taken(values, UNMIXING), "backend": "cpu"})

@@ -18,7 +18,7 @@ from streamer.errors import ExitCode, InputError
 from streamer.sensor.profiles import PROFILES
 
 if TYPE_CHECKING:
-    from streamer.processing.sources import Source
+    from streamer.job.sources import Source
     from streamer.sensor.feeds import Feed
     from streamer.wire import Sender
 
@@ -113,7 +113,7 @@ _EXCLUSIVE = [
 
 def chosen_scenes(scenes: tuple[str, ...], values: dict[str, Any]) -> tuple[str, ...]:
     """The files and presets that SENSOR's values ask for; none when a file is followed."""
-    from streamer.processing.sources import DEFAULT_SCENES
+    from streamer.job.sources import DEFAULT_SCENES
 
     for pair in _EXCLUSIVE:
         if all(values[name] for name in pair):
@@ -189,7 +189,7 @@ def opened_sender(values: dict[str, Any]) -> "Sender":
 
 
 def _save_references(scenes: tuple[str, ...], folder: Path, snr_db: float | None) -> ExitCode:
-    from streamer.processing.sources import preset_belt
+    from streamer.job.sources import preset_belt
 
     belt = preset_belt(snr_db)
     if scenes != (belt.recipe.name,):
@@ -202,7 +202,7 @@ def _save_references(scenes: tuple[str, ...], folder: Path, snr_db: float | None
 def _feeds(
     scenes: tuple[str, ...], values: dict[str, Any], stop: threading.Event
 ) -> "tuple[list[Source], Iterable[Feed]]":
-    from streamer.processing.sources import open_source
+    from streamer.job.sources import open_source
     from streamer.sensor import feeds
 
     rate = PROFILES[values["sensor"]] if values["sensor"] else values["line_rate"]

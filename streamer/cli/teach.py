@@ -68,10 +68,10 @@ def command(
 
     from streamer.formats.folders import write_atomically, writing
     from streamer.formats.readers import files_behind
-    from streamer.processing.labels import Labels, parse_rectangle, read_rectangles
-    from streamer.processing.pipeline import Pipeline
-    from streamer.processing.sources import is_preset, open_source
-    from streamer.processing.teach import in_words, teach
+    from streamer.job.labels import Labels, parse_rectangle, read_rectangles
+    from streamer.job.pipeline import Pipeline
+    from streamer.job.sources import is_preset, open_source
+    from streamer.job.teach import in_words, teach
     from streamer.reports.reading import is_stored_result
 
     if not (labels or rectangles or regions):

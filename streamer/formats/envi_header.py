@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 
 from streamer.errors import InputError
-from streamer.formats.georeference import EXACT_KEYS
 from streamer.formats.text import decode, one_line
 
 DATA_TYPES = {
@@ -22,18 +21,8 @@ DATA_TYPES = {
     14: "int64",
     15: "uint64",
 }
-GEOREFERENCE_KEYS = (
-    "map info",
-    "coordinate system string",
-    "projection info",
-    "geo points",
-    "rpc info",
-    "pixel size",
-    "x start",
-    "y start",
-)
 MAX_HEADER_BYTES = 16 * 2**20
-_LONGEST_LINE = 8000  # GDAL stops reading at a line of 10,000 characters
+LONGEST_LINE = 8000  # GDAL stops reading at a line of 10,000 characters
 _OPENS_LIST = re.compile(r"[\w ]+=\s*\{")
 _NO_BRACES = str.maketrans("{}", "()")
 
@@ -176,19 +165,3 @@ def format_header(
         **fields,
     }
     return "".join(["ENVI\n", *(f"{key} = {value}\n" for key, value in entries.items())]).encode()
-
-
-def georeference_fields(georeference: Mapping[str, str]) -> dict[str, str]:
-    """Header entries for the known keys only: a stream's sender chooses both keys and text."""
-    fields = {}
-    for key, text in place_in(georeference).items():
-        fields[key] = text if re.fullmatch(r"[-+.\d]+", text) else braced_text(text)
-        if len(text) > _LONGEST_LINE and re.fullmatch(r"[-+.,\de\s]+", text):
-            fields[key] = braced_list(text.split(","), per_line=20)
-    return fields
-
-
-def place_in(fields: Mapping[str, str]) -> dict[str, str]:
-    """The keys that place an image. Ours yield to `map info`, which other programs keep current."""
-    keys = GEOREFERENCE_KEYS + (() if "map info" in fields else EXACT_KEYS)
-    return {key: fields[key] for key in keys if fields.get(key)}

@@ -8,9 +8,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from streamer.errors import InputError
-from streamer.formats import instruments, readers, spectra_table, usgs
+from streamer.formats import readers
 from streamer.formats.cells import MAX_BYTES, read_cells
-from streamer.formats.spectra import Spectra, joined
+from streamer.formats.spectra import instruments, spectra_table, usgs
+from streamer.formats.spectra.named import Spectra, joined
 from streamer.formats.text import one_line, read_text
 
 MOST_FILES = 20_000

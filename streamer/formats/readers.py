@@ -15,14 +15,14 @@ from numpy.typing import ArrayLike
 
 from gpu_stages.core.cleaning import USUAL_FILL
 from streamer.errors import InputError
-from streamer.formats import containers, envi, rasters
 from streamer.formats.axes import Hints, parse_axes
-from streamer.formats.band_files import gives_wavelengths
-from streamer.formats.containers import parsing
-from streamer.formats.cube import ArrayCube, Cube
-from streamer.formats.envi_files import is_header
+from streamer.formats.cubes import containers, envi, rasters
+from streamer.formats.cubes.band_files import gives_wavelengths
+from streamer.formats.cubes.containers import parsing
+from streamer.formats.cubes.cube import ArrayCube, Cube
+from streamer.formats.cubes.envi_files import is_header
 from streamer.formats.envi_header import read_header
-from streamer.formats.spectra import Spectra
+from streamer.formats.spectra.named import Spectra
 from streamer.formats.variables import MOST_PREVIEW_CHANNELS, Container, find_plane, parse_shape
 
 # ENVI data has no signature, so it is whatever is none of these.
@@ -161,7 +161,7 @@ def read_spectra(path: str | os.PathLike[str]) -> Spectra:
     A folder gives the spectra of all its files.
     """
     if Path(path).is_dir():
-        return _module("libraries").read_library([path])
+        return _libraries().read_library([path])
     with _input_file(path) as file:
         kind = format_of(file)
         if kind == "matlab":
@@ -169,7 +169,7 @@ def read_spectra(path: str | os.PathLike[str]) -> Spectra:
                 return _module(kind).read_spectra(file)
         if kind == "envi" and envi.has_header(file):
             return envi.read_spectra(file)
-        return _module("libraries").read_spectra(file)
+        return _libraries().read_spectra(file)
 
 
 def holds_spectra(path: str | os.PathLike[str]) -> bool:
@@ -243,7 +243,11 @@ def _image_of(path: Path) -> Path:
 
 
 def _module(kind: str) -> ModuleType:
-    return import_module(f"streamer.formats.{kind}")
+    return import_module(f"streamer.formats.cubes.{kind}")
+
+
+def _libraries() -> ModuleType:
+    return import_module("streamer.formats.libraries")
 
 
 def _container(path: Path) -> Container:

@@ -6,7 +6,7 @@ from pathlib import Path
 from traceback import extract_tb
 
 from streamer.errors import StreamerError
-from streamer.processing.pipeline import Pipeline
+from streamer.job.pipeline import Pipeline
 from streamer.processor.disk_thread import DiskThread
 from streamer.processor.holdups import Holdups
 from streamer.processor.journal import Saver

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from time import monotonic
 
-from streamer.formats import georeference
+from streamer.formats.geo import georeference
 from streamer.processor.context import LINES_PER_REPORT, ProcessorContext
 from streamer.processor.cut_state import CutState
 from streamer.processor.ledger import Entry, losses_of, products_of

@@ -9,7 +9,7 @@ from time import monotonic, thread_time
 from typing import cast
 
 from streamer.errors import ExitCode, InputError, StreamerError, gravest
-from streamer.formats.band_files import with_wavelengths
+from streamer.formats.cubes.band_files import with_wavelengths
 from streamer.processor.context import ProcessorContext, cause_of
 from streamer.processor.cut_state import CutState
 from streamer.processor.cutter import Cutter, Ending

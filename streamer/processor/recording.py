@@ -11,8 +11,9 @@ from time import monotonic
 import numpy as np
 
 from gpu_stages.arrays import Raw
-from streamer.formats.envi_header import braced_list, format_header, georeference_fields
+from streamer.formats.envi_header import braced_list, format_header
 from streamer.formats.folders import safe_name, sync, writing
+from streamer.formats.geo.georeference import georeference_fields
 from streamer.formats.positioned import write_at
 from streamer.products.line_table import LineRecord, add_keys, as_csv, cells, heading, utc
 from streamer.scene_info import SceneInfo

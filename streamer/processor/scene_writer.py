@@ -19,7 +19,7 @@ from gpu_stages.final.run import Threads
 from streamer.errors import ExitCode, InputError, StreamerError
 from streamer.formats import read_spectra, write_atomically
 from streamer.formats.folders import remove_product
-from streamer.processing.known_spectra import Naming
+from streamer.job.known_spectra import Naming
 from streamer.processor import ledger
 from streamer.processor.context import ProcessorContext
 from streamer.processor.cut_state import CutState, as_bytes

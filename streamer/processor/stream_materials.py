@@ -10,8 +10,8 @@ from gpu_stages.live.model import LiveMemory, LiveModel
 from gpu_stages.live.tracker import MaterialTracker
 from gpu_stages.settings import Settings
 from gpu_stages.spectra.matching import partners
-from streamer.processing.live_names import LiveNames
-from streamer.processing.pipeline import Pipeline
+from streamer.job.live_names import LiveNames
+from streamer.job.pipeline import Pipeline
 from streamer.processor.cut_state import CutState
 from streamer.scene_info import SceneInfo
 

@@ -12,8 +12,8 @@ from gpu_stages.final.fit import Fit
 from gpu_stages.final.outputs import unmix_into
 from streamer import __version__
 from streamer.formats import write_atomically
-from streamer.processing.known_spectra import Naming
-from streamer.processing.pipeline import Pipeline
+from streamer.job.known_spectra import Naming
+from streamer.job.pipeline import Pipeline
 from streamer.products.event_records import EVENTS_FILE, id_prefix_for, record_of
 from streamer.products.line_table import Acquisition
 from streamer.products.live_images import LiveImages

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from streamer.formats.readers import files_behind
-from streamer.processing.pipeline import Pipeline
-from streamer.processing.sources import is_preset
+from streamer.job.pipeline import Pipeline
+from streamer.job.sources import is_preset
 
 
 def input_record(scene: str, reading: dict[str, Any], pipeline: Pipeline) -> dict[str, Any]:

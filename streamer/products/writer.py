@@ -13,14 +13,11 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from gpu_stages.stages.protocol import Output
-from streamer.formats import folders, georeference
-from streamer.formats.envi_header import (
-    braced_list,
-    braced_text,
-    format_header,
-    georeference_fields,
-)
-from streamer.formats.geotiff import convert_to_geotiff, knows_crs
+from streamer.formats import folders
+from streamer.formats.cubes.geotiff import convert_to_geotiff, knows_crs
+from streamer.formats.envi_header import braced_list, braced_text, format_header
+from streamer.formats.geo import georeference
+from streamer.formats.geo.georeference import georeference_fields
 from streamer.formats.palette import material_colours
 from streamer.formats.positioned import write_at
 from streamer.formats.text import csv_text

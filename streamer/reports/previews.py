@@ -8,10 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
-from streamer.formats.cube import Cube
+from streamer.formats.cubes.cube import Cube
 from streamer.formats.palette import colours_of
 from streamer.formats.readers import open_cube, read_spectra
-from streamer.formats.spectra import Spectra
+from streamer.formats.spectra.named import Spectra
 from streamer.products.writer import image_in
 
 MAX_MATERIALS = 48

@@ -13,7 +13,7 @@ import numpy as np
 
 from gpu_stages.arrays import Raw
 from streamer.errors import ExitCode, InputError, gravest
-from streamer.formats.band_files import with_wavelengths
+from streamer.formats.cubes.band_files import with_wavelengths
 from streamer.formats.envi_header import braced_list, format_header
 from streamer.formats.folders import write_atomically, writing
 from streamer.scene_info import SceneInfo

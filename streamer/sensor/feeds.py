@@ -13,8 +13,8 @@ import numpy as np
 
 from sensor_sim import Pacer, ReadAhead, line_period_for
 from streamer.errors import InputError
-from streamer.formats.cube import Cube
-from streamer.processing.sources import BeltCube, Source, SyntheticCube
+from streamer.formats.cubes.cube import Cube
+from streamer.job.sources import BeltCube, Source, SyntheticCube
 from streamer.runtime.thread_priority import run_in_background
 from streamer.scene_info import SceneInfo
 

@@ -13,9 +13,9 @@ from pathlib import Path
 import numpy as np
 
 from streamer.errors import InputError
-from streamer.formats import envi
-from streamer.formats.band_files import set_wavelengths
-from streamer.formats.envi_files import find_data, is_header
+from streamer.formats.cubes import envi
+from streamer.formats.cubes.band_files import set_wavelengths
+from streamer.formats.cubes.envi_files import find_data, is_header
 from streamer.sensor.feeds import Acquired, Feed
 
 _LOOK_S = 1e-3  # for a new line

@@ -8,7 +8,7 @@ from pathlib import Path
 import zmq
 
 from streamer.errors import InputError
-from streamer.processing.pipeline import Pipeline
+from streamer.job.pipeline import Pipeline
 from streamer.processor.observer import Observer
 from streamer.runtime.nonblocking_output import spooled_output
 from streamer.telemetry.console import JsonLines, PlainLines

@@ -16,8 +16,8 @@ import zmq
 
 from gpu_stages.live.model import LiveModel
 from gpu_stages.live.runner import LiveResult
-from streamer.processing.known_spectra import Naming
-from streamer.processing.pipeline import Pipeline
+from streamer.job.known_spectra import Naming
+from streamer.job.pipeline import Pipeline
 from streamer.processor.live_scene import LiveScene
 from streamer.processor.observer import Observer, SceneOutcome
 from streamer.products.event_records import EventRecord

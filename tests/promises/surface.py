@@ -16,7 +16,7 @@ import click
 import zmq
 
 from streamer.cli import COMMANDS
-from streamer.processing.pipeline import Pipeline
+from streamer.job.pipeline import Pipeline
 from streamer.products.provenance import input_record
 from tests.reference import small_scene
 from tests.streamer.telemetry.rig import Rig

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from sensor_sim import BeltRecipe, BeltScene, SimulatorError
-from streamer.processing.sources import BeltCube, Source
+from streamer.job.sources import BeltCube, Source
 from streamer.sensor.feeds import endless_feed
 
 SMALL = {"lines": 120, "samples": 64, "bands": 32, "stretch_lines": 60}

@@ -9,7 +9,7 @@ import pytest
 from gpu_stages.core import blocked_scene
 from gpu_stages.cpu.backend import CpuBackend
 from streamer.formats import ArrayCube
-from streamer.processing.pipeline import Pipeline
+from streamer.job.pipeline import Pipeline
 from streamer.products import coordinate_cache
 from tests.reference import small_scene
 

@@ -7,8 +7,8 @@ import pytest
 from gpu_stages import OnlineUnmixer
 from gpu_stages.live.model import LiveMemory
 from sensor_sim import BeltRecipe, BeltScene
-from streamer.processing.live_names import LiveNames
-from streamer.processing.pipeline import Pipeline
+from streamer.job.live_names import LiveNames
+from streamer.job.pipeline import Pipeline
 from streamer.processor.cut_state import CutState, as_bytes
 from streamer.scene_info import SceneInfo
 from tests.belt import naming_shares

@@ -6,7 +6,7 @@ import pytest
 import streamer
 from sensor_sim import BeltRecipe, BeltScene
 from streamer.errors import InputError
-from streamer.processing.known_spectra import Library
+from streamer.job.known_spectra import Library
 from streamer.scene_info import SceneInfo
 
 X = np.linspace(0, 1, 40)

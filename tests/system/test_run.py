@@ -12,7 +12,7 @@ import zmq
 from streamer import Sender, unmix
 from streamer.bench.table import render
 from streamer.bench.workload import Workload, made_up_belt
-from streamer.processing.sources import open_source
+from streamer.job.sources import open_source
 from tests import real_data, reference
 from tests.system.processes import assert_product_is, report_of, streamer
 

@@ -11,8 +11,8 @@ import pytest
 from gpu_stages.choose_backend import choose_backend
 from gpu_stages.cuda import availability
 from gpu_stages.errors import BackendUnavailableError
-from streamer.processing import backend_choice
-from streamer.processing.backend_choice import BackendChooser, LineWork
+from streamer.job import backend_choice
+from streamer.job.backend_choice import BackendChooser, LineWork
 from tests.gpu_stages.cuda import stand_in
 from tests.gpu_stages.cuda.gpu_model import Gpu
 

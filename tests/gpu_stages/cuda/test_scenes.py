@@ -8,7 +8,7 @@ from gpu_stages import OnlineUnmixer
 from gpu_stages.core import blocked_scene
 from gpu_stages.cuda import line_engine
 from sensor_sim import PRESETS, SyntheticScene
-from streamer.processing import backend_choice
+from streamer.job import backend_choice
 from tests import real_data
 from tests.garbage import left_in_cycles
 from tests.gpu_stages.cuda import stand_in

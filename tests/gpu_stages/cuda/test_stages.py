@@ -5,7 +5,7 @@ import shutil
 import numpy as np
 
 from gpu_stages import OnlineUnmixer, Output, Stage
-from streamer.processing.user_stages import load_stages
+from streamer.job.user_stages import load_stages
 from tests import stages_of_users
 from tests.reference import small_scene
 

@@ -15,9 +15,9 @@ import streamer
 from gpu_stages.core import blocked_scene
 from gpu_stages.final.outputs import unmix_into
 from streamer.formats import ArrayCube, open_cube, read_spectra
-from streamer.formats.cube import HeldCube
-from streamer.processing.pipeline import Pipeline
-from streamer.processing.progress import ProgressBar
+from streamer.formats.cubes.cube import HeldCube
+from streamer.job.pipeline import Pipeline
+from streamer.job.progress import ProgressBar
 from tests.reference import small_scene
 from tests.streamer.cli.commands import refusal, run
 from tests.streamer.formats import samples

@@ -11,9 +11,9 @@ from scipy.io import loadmat, netcdf_file
 import streamer
 from streamer.errors import InputError
 from streamer.formats import open_cube
-from streamer.formats.cube import HeldCube
+from streamer.formats.cubes.cube import HeldCube
 from streamer.formats.readers import holds_cube
-from streamer.processing.pipeline import Pipeline
+from streamer.job.pipeline import Pipeline
 from streamer.products.provenance import input_record
 from tests.streamer.formats.samples import header_text, listed, mixture, read, write_hdf5
 

@@ -12,7 +12,7 @@ from scipy.io import loadmat, netcdf_file, savemat
 
 from streamer.errors import InputError
 from streamer.formats import open_cube, read_spectra
-from streamer.formats.cube import HeldCube
+from streamer.formats.cubes.cube import HeldCube
 from tests.real_data import jasper
 from tests.streamer.formats.samples import (
     random_cube,

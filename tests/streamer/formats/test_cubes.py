@@ -10,7 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from streamer.errors import InputError
-from streamer.formats import ArrayCube, open_cube, raw
+from streamer.formats import ArrayCube, open_cube
+from streamer.formats.cubes import raw
 from tests.streamer.formats.samples import AXES, CODES, header_text, random_cube, write_envi
 
 

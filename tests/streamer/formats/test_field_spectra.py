@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 
 import streamer
 from streamer.errors import InputError
-from streamer.formats import read_spectra, spectra
+from streamer.formats import read_spectra
+from streamer.formats.spectra import spectra
 from tests.streamer.cli.commands import run
 from tests.streamer.formats.samples import listed, write_envi
 

@@ -9,8 +9,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from streamer.formats import georeference
-from streamer.formats.georeference import CRS, POINTS, TRANSFORM
+from streamer.formats.geo import georeference
+from streamer.formats.geo.georeference import CRS, POINTS, TRANSFORM
 from streamer.products.writer import ProductWriter, image_in
 from tests.streamer.formats.samples import random_cube, read, write_envi, write_geotiff, write_hdf5
 

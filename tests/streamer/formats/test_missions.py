@@ -11,7 +11,7 @@ from scipy.io import netcdf_file
 
 from streamer.errors import InputError
 from streamer.formats import open_cube
-from streamer.formats.georeference import crs_of, epsg_of, points_of, transform_of
+from streamer.formats.geo.georeference import crs_of, epsg_of, points_of, transform_of
 from streamer.formats.readers import files_behind, holds_cube
 from tests.streamer.formats.samples import (
     AXES,

@@ -10,7 +10,7 @@ import numpy as np
 from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 
-from streamer.processing.pipeline import Pipeline
+from streamer.job.pipeline import Pipeline
 from streamer.processor.context import ProcessorContext
 from streamer.processor.daemon import Processor
 from streamer.processor.spilling_store import MemoryBudget

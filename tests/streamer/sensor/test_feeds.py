@@ -9,7 +9,7 @@ import pytest
 from sensor_sim import SceneRecipe, SyntheticScene
 from streamer.errors import InputError
 from streamer.formats import ArrayCube
-from streamer.processing.sources import Source, SyntheticCube, open_source
+from streamer.job.sources import Source, SyntheticCube, open_source
 from streamer.sensor.feeds import endless_feed, loading, open_sources, prepared, scene_feeds
 from tests.streamer.formats.samples import random_cube
 

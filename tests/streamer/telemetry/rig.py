@@ -11,7 +11,7 @@ from deadlines import SceneTimer
 from gpu_stages.live.model import LiveMemory
 from gpu_stages.unmixer import OnlineUnmixer
 from streamer.errors import ExitCode
-from streamer.processing.pipeline import Pipeline
+from streamer.job.pipeline import Pipeline
 from streamer.processor.observer import SceneOutcome
 from streamer.processor.stream_materials import StreamMaterials
 from streamer.scene_info import SceneInfo

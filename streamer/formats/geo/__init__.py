@@ -1,0 +1,1 @@
+"""Where a scene lies: grids, coordinate systems and each pixel's position."""

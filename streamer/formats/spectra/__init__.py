@@ -1,0 +1,1 @@
+"""Readers of spectra: tables, spectrometers' files and libraries."""

@@ -1,0 +1,267 @@
+"""The user's spectra on a scene's bands: a library that names endmembers, or fixed endmembers."""
+
+import math
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpu_stages.arrays import Doubles, Flags
+from gpu_stages.core.cleaning import CleaningRule
+from gpu_stages.core.solver import fixed_solver
+from gpu_stages.errors import UnmixingError
+from gpu_stages.options import Declaration, checked, flag_of
+from gpu_stages.settings import MAX_ENDMEMBERS
+from gpu_stages.spectra.library import compare, resample
+from gpu_stages.spectra.materials import Materials
+from gpu_stages.spectra.naming import BRIGHTNESS_LIMIT, UNKNOWN, accepted
+from gpu_stages.spectra.scale import BRIGHTEST_REFLECTANCE, scale_by_size
+from streamer.errors import InputError
+from streamer.formats import Spectra
+from streamer.job.calibration import FileOrArray
+from streamer.scene_info import SceneInfo
+
+USUAL_INTEGER_SCALE = 10_000.0
+Grid = tuple[float, ...] | None
+
+
+@dataclass(frozen=True)
+class Naming:
+    names: list[str]  # distinct, for bands and titles
+    nearest: list[list[tuple[str, float]]]  # for each endmember, library names and their degrees
+    labels: list[str]  # the bare name of the user's spectrum, or UNKNOWN; they may repeat
+
+    @classmethod
+    def numbered(cls, count: int) -> "Naming":
+        names = [f"endmember {index + 1}" for index in range(count)]
+        return cls(names, [[] for _ in names], [UNKNOWN] * count)
+
+
+class _KnownSpectra:
+    """From files or folders, or from an array (n, bands) on the scene's own bands."""
+
+    def __init__(self, given: FileOrArray) -> None:
+        self.spectra = self._read(given)
+        self._values = np.where(self.spectra.good_bands or True, self.spectra.values, np.nan)
+        self._scale_by_size = scale_by_size(self._values)
+        self._resampled = lru_cache(4)(self._resample)
+
+    def _read(self, given: Any) -> Spectra:
+        from streamer.formats.libraries import read_library  # and with it all their readers
+
+        return read_library(paths) if (paths := paths_in(given)) else _of(given)
+
+    def notes_for(self, info: SceneInfo) -> list[str]:
+        notes = list(self.spectra.notes)
+        if self.spectra.wavelengths_nm and not info.wavelengths_nm:
+            notes.append(
+                "The scene has no wavelengths, so the given spectra are taken to be on its bands; "
+                "--wavelengths can say otherwise."
+            )
+        return notes
+
+    def _own_scale(self) -> float | None:
+        """The value that stands for a reflectance of 1, if the file says or its values show it."""
+        return self.spectra.reflectance_scale or (1.0 if self._scale_by_size == 1 else None)
+
+    def _is_normalised(self) -> bool:
+        """Spectra that were each scaled to a peak of 1 have lost their brightness."""
+        peaks = np.fmax.reduce(self._values, axis=1)
+        return len(peaks) > 1 and bool(np.all(np.abs(peaks - 1) < 0.05))
+
+    def _on_bands_of(self, info: SceneInfo) -> Doubles:
+        """(n, bands) in the file's units, NaN where it has no value. Kept for the next call."""
+        return self._resampled(info.bands, info.wavelengths_nm, info.fwhm_nm)
+
+    def _resample(self, bands: int, centres: Grid, widths: Grid) -> Doubles:
+        grids = self.spectra.wavelengths_nm, centres, widths
+        own, theirs, fwhm = (None if grid is None else np.array(grid) for grid in grids)
+        if theirs is None and own is not None and len(own) != bands:
+            raise UnmixingError(
+                f"the given spectra have {len(own)} bands and the scene {bands}, "
+                "and the scene has no wavelengths to resample by: give them with --wavelengths"
+            )
+        return resample(self._values, own, theirs, bands, fwhm)
+
+
+class Library(_KnownSpectra):
+    """`angle`, in degrees, and `brightness`, a factor, limit how far a match may be."""
+
+    def __init__(
+        self, given: FileOrArray, angle: float | None = None, brightness: float | None = None
+    ) -> None:
+        super().__init__(given)
+        self._angle, self._brightness = match_limits(angle, brightness)
+        self._reflectance_scale = None if self._is_normalised() else self._own_scale()
+
+    def name(self, info: SceneInfo, found: Doubles, used: Flags) -> Naming:
+        """Each endmember (p, bands) is called after its nearest spectrum, if that is near enough.
+
+        info describes the scene after calibration, as the endmembers are.
+        """
+        library, known = self._on_bands_of(info), self.spectra.names
+        comparison = compare(found, used, library)
+        gains = self._gains(info, found[:, used])
+        chosen = accepted(comparison, library, known, used, self._angle, gains).tolist()
+        labels = [known[comparison.rows[x]] if x >= 0 else UNKNOWN for x in chosen]
+        names = (
+            f"{label} ({angles[x]:.1f} deg)" if x >= 0 else label
+            for label, angles, x in zip(labels, comparison.degrees, chosen, strict=True)
+        )
+        indices, degrees = comparison.nearest()
+        matches = [
+            [(known[index], round(angle, 3)) for index, angle in zip(row, angles, strict=True)]
+            for row, angles in zip(indices.tolist(), degrees.tolist(), strict=True)
+        ]
+        return Naming(distinct_names(names), matches, labels)
+
+    def _gains(self, info: SceneInfo, found: Doubles) -> tuple[float, float] | None:
+        """The least and most gain of a match, where both sides are reflectance."""
+        scale = info.reflectance_scale
+        if not scale and np.dtype(info.dtype).kind == "f":
+            # The median, as a spike or a glint says nothing of the unit.
+            scale = 1.0 if np.median(found, axis=1).max() <= BRIGHTEST_REFLECTANCE else None
+        if not (scale and self._reflectance_scale):
+            return None
+        equal = scale / self._reflectance_scale
+        return equal / self._brightness, equal * self._brightness
+
+
+class FixedEndmembers(_KnownSpectra):
+    """`scale` multiplies them; `count` is the number of endmembers that the user also gave."""
+
+    noun, held = "fixed endmembers", "--fixed-endmembers holds {} spectra"
+
+    def __init__(self, given: FileOrArray, scale: float | None, count: int | str | None) -> None:
+        super().__init__(given)
+        self._scale, self.names = scale, self._band_names()
+        held = self.held.format(len(self.names))
+        if len(self.names) > MAX_ENDMEMBERS:
+            raise InputError(f"{held}, and the most is {MAX_ENDMEMBERS}; did you mean --library?")
+        if count not in (None, "auto", len(self.names)):
+            raise InputError(f"{held}, but -p asks for {count}; leave -p out.")
+        if scale is not None and not 0 < scale < math.inf:
+            raise InputError(f"--fixed-scale must be a positive number, not {scale}.")
+
+    def naming(self) -> Naming:
+        return Naming(self.names, [[] for _ in self.names], list(self.spectra.names))
+
+    def choices_for(self, info: SceneInfo | None) -> dict[str, Any]:
+        """Keywords for Settings, for this scene or before there is one."""
+        if info is None:
+            return {"fixed_endmembers": self.spectra.values}
+        return {"fixed_endmembers": self.in_units_of(info), "find_scale": self._scale is None}
+
+    def in_units_of(self, info: SceneInfo) -> Doubles:
+        """(p, bands), NaN in the bands that a spectrum does not cover."""
+        return self._on_bands_of(info) * self._factor(info)
+
+    def covered(self, info: SceneInfo) -> Flags:
+        """(bands,) those in which every spectrum has a value; no other can be used."""
+        covered = np.asarray(np.isfinite(self._on_bands_of(info)).all(axis=0))
+        if covered.sum() < len(self.names) <= info.bands:
+            raise UnmixingError(
+                f"the {len(self.names)} fixed endmembers have values in only {covered.sum()} "
+                "of the scene's bands"
+            )
+        return covered
+
+    def check(self, info: SceneInfo, cleaning: CleaningRule) -> None:
+        """Refuse repeated spectra before a stream, and not at its end."""
+        fixed_solver(self._on_bands_of(info), cleaning, "ucls")
+
+    def notes_for(self, info: SceneInfo) -> list[str]:
+        notes = super().notes_for(info)
+        if lacking := int(np.sum(~self.covered(info) & (info.good_bands or True))):
+            notes.append(f"The {self.noun} lack {lacking} of the bands, which are left out.")
+        if self._scale is None and (factor := self._factor(info)) != 1:
+            notes.append(
+                f"The {self.noun} are multiplied by {factor:g} to be on the scene's scale; "
+                "--fixed-scale can say otherwise."
+            )
+        return notes
+
+    def _band_names(self) -> list[str]:
+        return distinct_names(self.spectra.names)
+
+    def _factor(self, info: SceneInfo) -> float:
+        """1 unless the user says otherwise, or both sides are known to be reflectance."""
+        if self._scale is not None:
+            return self._scale
+        own, theirs = self._own_scale(), info.reflectance_scale
+        if theirs and not own:
+            own = self._scale_by_size
+            # A scene's own spectra, such as an earlier endmembers.csv, may be on any scale.
+            own = theirs if theirs > 1 and own > 100 else own
+        if theirs is None and own == 1 and (dtype := np.dtype(info.dtype)).kind in "iu":
+            # Whole numbers cannot be on a scale of 1.
+            theirs = min(USUAL_INTEGER_SCALE, np.iinfo(dtype).max)
+        return theirs / own if theirs and own else 1.0
+
+
+class StageSpectra(FixedEndmembers):
+    """For a stage's option of that name. If the user gives a scale, the stage applies it."""
+
+    def __init__(self, name: str, given: FileOrArray, has_scale: bool) -> None:
+        self._flag = flag_of(name)
+        self.held = f"{self._flag} holds {{}} spectra"
+        super().__init__(given, 1.0 if has_scale else None, None)
+
+    def in_units_of(self, info: SceneInfo) -> Doubles:
+        try:
+            return super().in_units_of(info)
+        except UnmixingError as error:
+            raise UnmixingError(f"{self._flag}: {error}") from None
+
+    def notes_for(self, info: SceneInfo) -> list[str]:
+        notes = _KnownSpectra.notes_for(self, info)
+        if (factor := self._factor(info)) != 1:
+            notes.append(
+                f"The spectra of {self._flag} are multiplied by {factor:g} to be on the scene's "
+                f"scale; {self._flag}-scale can say otherwise."
+            )
+        return notes
+
+
+def paths_in(given: object) -> list[Path]:
+    """The files or folders that an option names; none if it holds an array."""
+    items = given if isinstance(given, list | tuple) else [given]
+    named = [Path(x) for x in items if isinstance(x, str | os.PathLike)]
+    return named if len(named) == len(items) else []
+
+
+def match_limits(angle: float | None, brightness: float | None) -> tuple[float | None, float]:
+    """--match-angle and --match-brightness, checked."""
+    angle = checked("--match-angle", angle, float | None, Declaration("", above=0, most=180))
+    factor = Declaration("", above=1, below=math.inf)
+    brightness = checked("--match-brightness", brightness, float | None, factor)
+    return angle, brightness or BRIGHTNESS_LIMIT
+
+
+def distinct_names(names: Iterable[str]) -> list[str]:
+    """A name that comes again gets (2), (3) and so on."""
+    result: list[str] = []
+    for name in names:
+        free, number = name, 1
+        while free in result:
+            number += 1
+            free = f"{name} ({number})"
+        result.append(free)
+    return result
+
+
+def _of(array: Any) -> Spectra:
+    if isinstance(array, Mapping):
+        classes = Materials.of(array)
+        return Spectra(classes.spectrum_names, classes.spectra)
+    try:
+        values = np.array(array, float)
+    except (TypeError, ValueError):
+        values = np.empty(0)
+    if values.ndim != 2 or not np.isfinite(values).any():
+        raise InputError("Spectra must be a file or an array of numbers of shape (n, bands).")
+    return Spectra(tuple(f"spectrum {row + 1}" for row in range(len(values))), values)

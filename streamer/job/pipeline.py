@@ -1,0 +1,338 @@
+"""A user's options applied to scenes: what files, streams and the Python API have in common."""
+
+import copy
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gpu_stages import registry
+from gpu_stages.arrays import Doubles, Flags
+from gpu_stages.core.backend import Backend
+from gpu_stages.core.block import Block, CoordinateCache
+from gpu_stages.core.blocked_scene import blocks_of
+from gpu_stages.core.cleaning import CleaningRule
+from gpu_stages.errors import UnmixingError
+from gpu_stages.final.fit import Fit, fit_scene
+from gpu_stages.final.run import local_scene
+from gpu_stages.options import Declaration, checked, declarations, flag_of
+from gpu_stages.settings import Settings
+from gpu_stages.spectra.naming import UNKNOWN
+from gpu_stages.stages.protocol import NamedSpectra, SceneFacts
+from streamer.errors import InputError, suggestion
+from streamer.formats import Cube
+from streamer.formats.cubes.cube import HeldCube
+from streamer.formats.cubes.lazy_lines import LazyLines
+from streamer.formats.extras import require
+from streamer.job.backend_choice import BackendChooser, LineWork
+from streamer.job.band_choice import BandChoice
+from streamer.job.calibration import FileOrArray, calibration_of, mean_frames
+from streamer.job.known_materials import KnownMaterials
+from streamer.job.known_spectra import (
+    FixedEndmembers,
+    Library,
+    Naming,
+    StageSpectra,
+    paths_in,
+)
+from streamer.job.mask import Mask, MaskedCube
+from streamer.job.progress import PassCallback, WatchedCube
+from streamer.job.user_stages import description_of, load_stages
+from streamer.scene_info import SceneInfo
+
+if TYPE_CHECKING:
+    from streamer.wire import Reference
+
+_SETTINGS = {field.name: declared for field, declared in declarations(Settings)}
+_STAGE_OPTIONS = {
+    field.name: declared
+    for options in filter(None, map(registry.options_of, registry.STAGES))
+    for field, declared in declarations(options)
+}
+# Those of format version 1. A digest holds any later option only where it is not the default.
+_ALWAYS_IN_DIGEST = {
+    *("endmembers", "preset", "count_method", "false_alarm", "saturation", "pca", "extract", "spp"),
+    *("window", "distance", "skewers", "random_seed", "refine", "abundances", "classify"),
+}
+USUAL_COUNT = 10  # of endmembers, by which to judge a line's cost before they are counted
+_SCALE = Declaration("", above=0, below=math.inf)
+_FORMAT = Declaration("", choices=("envi", "geotiff"))
+
+
+class Pipeline:
+    """The keywords are the command's options; one that is None keeps its default.
+
+    The files that they name are read here, once, so that a bad one is refused before any scene.
+    """
+
+    def __init__(
+        self,
+        backend: str | None = None,
+        *,
+        library: FileOrArray | None = None,
+        match_angle: float | None = None,
+        match_brightness: float | None = None,
+        fixed_endmembers: FileOrArray | None = None,
+        materials: FileOrArray | Mapping[str, Any] | None = None,
+        class_column: str | None = None,
+        fixed_scale: float | None = None,
+        bands: str | Iterable[int] | None = None,
+        mask: FileOrArray | None = None,
+        dark: FileOrArray | None = None,
+        white: FileOrArray | None = None,
+        format: str | None = None,
+        stages: Any = None,
+        stage_options: Iterable[str] | None = None,
+        **choices: Any,
+    ) -> None:
+        if unknown := choices.keys() - _SETTINGS.keys() - _STAGE_OPTIONS.keys():
+            own = Pipeline.__init__.__kwdefaults__ or ()
+            known = [*_SETTINGS, *_STAGE_OPTIONS, *own, "backend"]
+            name = min(unknown)
+            raise TypeError(f"there is no option named {name!r}{suggestion(name, known)}")
+        self._choices = {name: value for name, value in choices.items() if value is not None}
+        fixed_scale = checked("--fixed-scale", fixed_scale, float | None, _SCALE)
+        self._own_stages = load_stages(() if stages is None else stages, stage_options or ())
+        self._choices["stages"] = self._own_stages
+        self._stage_spectra = {
+            name: StageSpectra(name, choices[name], f"{name}_scale" in self._choices)
+            for name, declared in _STAGE_OPTIONS.items()
+            if declared.spectra and name in self._choices
+        }
+        self._fixed: FixedEndmembers | None = None
+        count = choices.get("endmembers")
+        if materials is not None:
+            others = {"fixed_endmembers": fixed_endmembers, "library": library}
+            others |= {name: choices.get(name) for name in ("abundances", "live_abundances")}
+            if clashing := [name for name, x in others.items() if x is not None]:
+                raise InputError(f"--materials replaces {flag_of(clashing[0])}; give only one.")
+            match = match_angle, match_brightness
+            self._fixed = KnownMaterials(materials, fixed_scale, count, class_column, *match)
+        elif class_column is not None:
+            raise InputError("--class-column needs --materials.")
+        elif fixed_endmembers is not None:
+            self._fixed = FixedEndmembers(fixed_endmembers, fixed_scale, count)
+        elif fixed_scale is not None:
+            raise InputError("--fixed-scale needs --fixed-endmembers or --materials.")
+        self._choices |= self._fixed.choices_for(None) if self._fixed else {}
+        self.settings = Settings.of(**self._choices)
+        limits = {"match_angle": match_angle, "match_brightness": match_brightness}
+        limits = {name: x for name, x in limits.items() if x is not None}
+        if limits and library is None and materials is None:
+            raise InputError(f"{flag_of(min(limits))} needs --library or --materials.")
+        self._library = None if library is None else Library(library, match_angle, match_brightness)
+        self._check_background()
+        self._bands = None if bands is None else BandChoice(bands)
+        self.mask = None if mask is None else Mask(mask)
+        self._frames = mean_frames({"white": white, "dark": dark}, self.settings.saturation)
+        self._calibration = calibration_of(self._frames)
+        self.sent_references: dict[str, Reference] = {}  # by kind, those from a sensor
+        self.format = checked("--format", format or "envi", str, _FORMAT)
+        if self.format == "geotiff":
+            require("rasterio", "--format geotiff")
+        given: dict[str, Any] = {"library": library, "fixed_endmembers": fixed_endmembers}
+        given |= {} if materials is None else {"materials": materials}
+        given |= {"mask": mask, "dark": dark, "white": white}
+        given |= {name: choices[name] for name in self._stage_spectra}
+        self.files = {name: paths for name, x in given.items() if (paths := paths_in(x))}
+        self._options = dict.fromkeys(given) | {
+            name: str(paths[0]) if len(paths) == 1 else list(map(str, paths))
+            for name, paths in self.files.items()
+        }
+        spectra: dict[str, Any]
+        spectra = {"library": self._library, **self._stage_spectra}
+        spectra["fixed_endmembers" if materials is None else "materials"] = self._fixed
+        for name, read in spectra.items():
+            if read and read.spectra.files:  # those of a folder, or that go with the one named
+                self.files[name] = list(map(Path, read.spectra.files))
+        self._options |= {"fixed_scale": fixed_scale, "bands": self._bands and self._bands.text}
+        self._options |= limits | ({"class_column": class_column} if class_column else {})
+        self.backends = BackendChooser(backend or "auto")
+
+    @property
+    def backend(self) -> Backend:
+        """The one that was chosen last."""
+        return self.backends.latest
+
+    @property
+    def backend_reason(self) -> str:
+        return self.backends.reason_for(self.backend)
+
+    def choose_backend_for_stream(self, info: SceneInfo) -> None:
+        count, finds = self.settings.endmembers, self.settings.fixed_endmembers is None
+        count = (info.endmembers or USUAL_COUNT) if count == "auto" else count
+        self.backends.for_stream(LineWork(info.samples, info.bands, count, finds))
+
+    def with_references(self, references: "Iterable[Reference]") -> "Pipeline":
+        """A copy in which a sensor's dark or white frames replace ours, the last of each kind."""
+        new: dict[str, Reference] = {each.kind: each for each in references}
+        frames = mean_frames({kind: x.counts for kind, x in new.items()}, self.settings.saturation)
+        other = copy.copy(self)
+        other._frames, other.sent_references = self._frames | frames, self.sent_references | new
+        other._calibration = calibration_of(other._frames)
+        other._options = self._options | {x.kind: f"sent for row {x.row}" for x in new.values()}
+        return other
+
+    def settings_for(self, info: SceneInfo) -> Settings:
+        """The settings, with the scene's own number of endmembers unless the user gave one."""
+        choices = {"endmembers": info.endmembers or "auto", **self._choices}
+        if self._fixed:
+            choices |= self._fixed.choices_for(self.calibrated(info))
+        if self._fixed or self.settings.all_stages:
+            seen = self.calibrated(info)
+            choices |= {"wavelengths_nm": info.wavelengths_nm}
+            choices |= {"reflectance_scale": seen.reflectance_scale}
+            for name, known in self._stage_spectra.items():
+                choices[name] = NamedSpectra(tuple(known.names), known.in_units_of(seen))
+        return Settings.of(**choices)
+
+    def cleaning_for(self, info: SceneInfo) -> CleaningRule:
+        used = np.ones(info.bands, bool) if info.good_bands is None else np.array(info.good_bands)
+        if self._bands:
+            used &= self._bands.flags(info)
+        if self._fixed:
+            used &= self._fixed.covered(info)
+        return CleaningRule.declared(
+            info.samples,
+            info.bands,
+            info.dtype,
+            good_bands=used,
+            ignore_value=info.ignore_value,
+            saturation=self.settings.saturation,
+            calibration=self._calibration,
+        )
+
+    def calibrated(self, info: SceneInfo) -> SceneInfo:
+        """The scene as the stages see it, and so the units of its endmembers."""
+        if self._calibration is None:
+            return info
+        scale = 1.0 if "white" in self._frames else info.reflectance_scale
+        return replace(info, dtype="float64", ignore_value=None, reflectance_scale=scale)
+
+    def check(self, info: SceneInfo) -> None:
+        """Raise UnmixingError for a scene whose description alone rules it out."""
+        if self.mask:
+            self.mask.check(info)
+        cleaning = self.cleaning_for(info)
+        pixels = None if info.lines is None else info.lines * info.samples
+        settings = self.settings_for(info)
+        settings.check_room(cleaning.band_count, pixels)
+        # A built-in stage that cannot start has been given a bad file. A user's is only dropped.
+        facts = SceneFacts.of(settings, cleaning)
+        for stage in filter(registry.is_built_in, settings.all_stages):
+            outputs = copy.deepcopy(stage).start(facts)
+            facts = replace(facts, outputs=(*facts.outputs, *outputs))
+        if self._library:
+            self._library.name(info, np.ones((1, info.bands)), cleaning.bands)
+        if self._fixed:
+            self._fixed.check(info, cleaning)
+
+    def naming_for(self, info: SceneInfo, spectra: Doubles, used: Flags) -> Naming:
+        """What to call the endmembers (p, bands), judging by the bands (bands,) in use."""
+        if self._library:
+            return self._library.name(self.calibrated(info), spectra, used)
+        return self._fixed.naming() if self._fixed else Naming.numbered(len(spectra))
+
+    @property
+    def names_from_library(self) -> bool:
+        """Whether names depend on how near a library's spectra are."""
+        return self._library is not None
+
+    def live_naming_for(self, info: SceneInfo, spectra: Doubles) -> Naming:
+        """The same for a live model, which is 0 in unused bands. The rest may be too few."""
+        with suppress(UnmixingError):
+            return self.naming_for(info, spectra, np.count_nonzero(spectra, axis=0) > 0)
+        return Naming.numbered(len(spectra))
+
+    def notes_for(self, info: SceneInfo) -> list[str]:
+        """A sentence for each guess made in applying the options' files to the scene."""
+        notes = self._library.notes_for(info) if self._library else []
+        for spectra in self._stage_spectra.values():
+            notes += spectra.notes_for(self.calibrated(info))
+        return notes + (self._fixed.notes_for(self.calibrated(info)) if self._fixed else [])
+
+    def options_used(self, info: SceneInfo) -> dict[str, Any]:
+        """Plain values, for the report."""
+        settings = self.settings_for(info)
+        chosen = {name: getattr(settings, name) for name in _SETTINGS}
+        return chosen | self._stage_options() | self._options | {"format": self.format}
+
+    def identity(self, own_count: bool) -> dict[str, Any]:
+        """Plain values that differ where the options give another product, their files apart.
+
+        own_count says that the scene has a number of endmembers, which -p auto overrides.
+        """
+        settings, preset = self.settings, Settings.of(preset=self.settings.preset)
+        chosen = {
+            name: getattr(settings, name)
+            for name, declared in _SETTINGS.items()
+            if name in _ALWAYS_IN_DIGEST
+            or (getattr(settings, name) != getattr(preset, name) and not declared.live_only)
+        }
+        # No product depends on it, but the digests of format version 1 hold it, with this default.
+        unconstrained = settings.preset == "accurate" or settings.abundances == "auto"
+        usual = "ucls" if unconstrained else settings.abundances
+        chosen["live_abundances"] = self._choices.get("live_abundances", usual)
+        if preset.count_method == "distinct":  # those digests hold nwhfc for that preset
+            if settings.count_method == "nwhfc" and settings.endmembers == "auto":
+                chosen["count_method"] = "nwhfc, as given"
+            elif "count_method" not in self._choices:
+                chosen["count_method"] = "nwhfc"
+        if own_count:
+            chosen["endmembers"] = self._choices.get("endmembers")
+        chosen |= self._stage_options()
+        return chosen | self._options | dict.fromkeys(self.files, True) | {"format": self.format}
+
+    def _check_background(self) -> None:
+        """A misspelt name would make the whole belt an object."""
+        source = self._library or self._fixed
+        known = [*(source.spectra.names if source else ()), UNKNOWN]
+        for name in self._stage_options().get("background", ()):
+            if name.casefold() not in map(str.casefold, known):
+                raise InputError(
+                    f"--background: no material is named {name!r}{suggestion(name, known)}"
+                )
+
+    def _stage_options(self) -> dict[str, Any]:
+        """Of the stages that are on."""
+        chosen: dict[str, Any] = {}
+        for stage in filter(registry.is_built_in, self.settings.all_stages):
+            own = {field.name: declared for field, declared in declarations(stage.options)}
+            chosen |= {name: getattr(stage.options, name) for name in own if not own[name].spectra}
+        own_stages = [stage for stage in self._own_stages if not registry.is_built_in(stage)]
+        return chosen | ({"stages": list(map(description_of, own_stages))} if own_stages else {})
+
+    def blocks(
+        self,
+        cube: Cube,
+        progress: PassCallback | None = None,
+        coordinate_cache: CoordinateCache | None = None,
+    ) -> list[Block]:
+        """A stored cube as the final pass takes it. One too large to hold is read at each pass."""
+        self.check(cube.info)
+        if self.mask:
+            cube = MaskedCube(cube, self.mask)
+        if held := HeldCube.can_hold(cube.info):
+            cube = HeldCube(cube)
+        if progress:
+            cube = WatchedCube(cube, progress)
+        source = cube if held else LazyLines(cube)
+        return blocks_of(
+            source, cube.lines, self.cleaning_for(cube.info), coordinate_cache=coordinate_cache
+        )
+
+    @contextmanager
+    def fitted(
+        self,
+        cube: Cube,
+        progress: PassCallback | None = None,
+        coordinate_cache: CoordinateCache | None = None,
+    ) -> Iterator[Fit]:
+        """A stored cube's endmembers. Unmix the fit within the `with` block."""
+        blocks = self.blocks(cube, progress, coordinate_cache)
+        with local_scene(blocks, self.backends.for_blocks(blocks)) as scene:
+            yield fit_scene(scene, self.settings_for(cube.info))
