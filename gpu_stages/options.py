@@ -34,6 +34,8 @@ class Declaration(NamedTuple):
     most: float | None = None
     spectra: bool = False  # the user names a file of spectra, and the stage gets NamedSpectra
     live_only: bool = False  # no product depends on it, so --resume ignores it
+    group: str = ""  # its section of --help-all, if not the usual one; see streamer/job/flags.py
+    common: bool = False  # a first user needs it, so --help shows it too
 
 
 def option(default: T, help: str, **details: Any) -> T:

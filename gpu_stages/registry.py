@@ -1,18 +1,13 @@
-"""The built-in algorithms, by name. Light to import: the command line makes its flags from it."""
+"""The built-in algorithms, by name. Light to import: a class is imported when it is first used."""
 
-import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, fields
-from functools import cache
+from dataclasses import fields
 from importlib import import_module
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from gpu_stages import stage_options
 from gpu_stages.errors import UnmixingError
-from gpu_stages.options import flag_of, option
-
-if TYPE_CHECKING:
-    from gpu_stages.stages.protocol import Stage
+from gpu_stages.options import flag_of
 
 # The choices of --pca and of --extract, and the class of each within this package.
 REDUCERS = {
@@ -29,73 +24,77 @@ EXTRACTORS = {
     "vca": "extractors.vca:Vca",
     "minvol": "extractors.minvol:MinVol",
 }
-# In the order in which they run: the name of each one's file in stages/, and its class.
-# The first of a stage's options switches it on.
-STAGES = {
-    "classes": "Classes",
-    "anomaly": "Anomaly",
-    "target": "Target",
-    "objects": "Objects",
+# In the order in which they run: the name of each one's file in stages/, its class and its options.
+STAGES: dict[str, tuple[str, Any]] = {
+    "classes": ("Classes", None),
+    "anomaly": ("Anomaly", stage_options.AnomalyOptions),
+    "target": ("Target", stage_options.TargetOptions),
+    "objects": ("Objects", stage_options.ObjectsOptions),
 }
+STAGE_OPTIONS = {name: options for name, (_, options) in STAGES.items() if options}
 MAX_STAGES = 32
-_OPTIONS_CLASS = re.compile(r"^@dataclass\(frozen=True\)\nclass Options:\n(?: .*\n|\n)+", re.M)
 
 
 def class_at(place: str) -> Any:
-    """The class that an entry of REDUCERS or EXTRACTORS names."""
+    """The class at a place within this package, such as `reduction.pca:Pca`."""
     module, _, name = place.partition(":")
     return getattr(import_module(f"{__package__}.{module}"), name)
 
 
-@cache
-def options_of(name: str) -> Any:
-    """A built-in stage's `Options`, or None, without importing the stage and with it NumPy."""
-    found = _OPTIONS_CLASS.search((Path(__file__).parent / f"stages/{name}.py").read_text("utf-8"))
-    names: dict[str, Any] = {"dataclass": dataclass, "option": option, "Any": Any}
-    exec(found[0] if found else "Options = None", names)
-    return names["Options"]
-
-
 def option_names() -> list[str]:
-    return [x.name for name in STAGES if options_of(name) for x in fields(options_of(name))]
+    return [each.name for options in STAGE_OPTIONS.values() for each in fields(options)]
 
 
-def built_in(name: str) -> "type[Stage]":
-    return getattr(import_module(f"{__package__}.stages.{name}"), STAGES[name])
+def built_in(name: str) -> Any:
+    """The class of a built-in stage."""
+    return class_at(f"stages.{name}:{STAGES[name][0]}")
 
 
-def is_built_in(stage: "Stage") -> bool:
+def is_built_in(stage: Any) -> bool:
     return type(stage).__module__ == f"{__package__}.stages.{stage.name}"
 
 
-def switched_on(choices: Mapping[str, Any]) -> list["Stage"]:
+def switched_on(choices: Mapping[str, Any]) -> list[Any]:
     """The built-in stages that these options, by name, ask for."""
     stages = []
-    for name in filter(options_of, STAGES):
-        own = [each.name for each in fields(options_of(name))]
+    for name, options in STAGE_OPTIONS.items():
+        own = [each.name for each in fields(options)]
         given = {key: choices[key] for key in own if key in choices}
-        if given:
-            stage = built_in(name)(**given)
-            switch = getattr(stage.options, own[0])
-            if switch is not None and switch is not False:
-                stages.append(stage)
-            elif own[0] not in given:
-                raise UnmixingError(f"{flag_of(min(given))} needs {flag_of(own[0])}")
+        if not given:
+            continue
+        stage = built_in(name)(**given)
+        switch = getattr(stage.options, own[0])
+        if switch is not None and switch is not False:
+            stages.append(stage)
+        elif own[0] not in given:
+            raise UnmixingError(f"{flag_of(min(given))} needs {flag_of(own[0])}")
     return stages
 
 
-def in_order(stages: Iterable[Any], classify: bool) -> tuple["Stage", ...]:
-    """Instances in the order of running: the user's come after the built-in ones but `objects`."""
-    base = import_module(f"{__package__}.stages.protocol").Stage
-    made = [x() if isinstance(x, type) and issubclass(x, base) else x for x in stages]
-    if strangers := [stage for stage in made if not isinstance(stage, base)]:
-        raise UnmixingError(f"a stage must be a gpu_stages.Stage, not {strangers[0]!r}")
-    names = [stage.name for stage in made]
-    if twice := [name for name in names if names.count(name) > 1]:
-        raise UnmixingError(f"two stages have the name {twice[0]}")
+def in_order(stages: Iterable[Any], classify: bool) -> tuple[Any, ...]:
+    """Instances of these stages or classes of stages, in the order of running."""
+    base = class_at("stages.protocol:Stage")
+    made: list[Any] = []
+    for stage in stages:
+        if isinstance(stage, type) and issubclass(stage, base):
+            stage = stage()
+        if not isinstance(stage, base):
+            raise UnmixingError(f"a stage must be a gpu_stages.Stage, not {stage!r}")
+        if any(stage.name == other.name for other in made):
+            raise UnmixingError(f"two stages have the name {stage.name}")
+        made.append(stage)
     if len(made) > MAX_STAGES:
         raise UnmixingError(f"there may be {MAX_STAGES} stages at most, not {len(made)}")
-    if "classes" not in names and (classify or any(x.wants_classes(made) for x in made)):
+    has_classes = any(stage.name == "classes" for stage in made)
+    if not has_classes and (classify or any(stage.wants_classes(made) for stage in made)):
         made.append(built_in("classes")())
-    ranks = {name: rank for rank, name in enumerate(STAGES)} | {"objects": 2 * MAX_STAGES}
-    return tuple(sorted(made, key=lambda x: ranks[x.name] if is_built_in(x) else MAX_STAGES))
+    return tuple(sorted(made, key=_rank))
+
+
+def _rank(stage: Any) -> int:
+    """Users' stages follow the built-in ones, but for `objects`, which joins what all found."""
+    if not is_built_in(stage):
+        return len(STAGES)
+    if stage.name == "objects":
+        return len(STAGES) + 1
+    return list(STAGES).index(stage.name)

@@ -12,9 +12,6 @@ from gpu_stages.options import check_options, flag_of, option
 
 if TYPE_CHECKING:
     from gpu_stages.arrays import Doubles
-    from gpu_stages.extractors.protocol import Extractor
-    from gpu_stages.reduction.protocol import Reducer
-    from gpu_stages.stages.protocol import Stage
 
 MAX_ENDMEMBERS = 128
 MAX_SKEWERS = {"ppi": 1_000_000, "kppi": 4096}
@@ -41,13 +38,18 @@ class Settings:
     """The command's options of the same names. `Settings.of` also applies the preset."""
 
     endmembers: int | Literal["auto"] = option(
-        "auto", "Number of materials.", metavar="N|auto", shown="the scene's own, or else auto"
+        "auto",
+        "Number of materials.",
+        metavar="N|auto",
+        shown="the scene's own, or else auto",
+        common=True,
     )
     preset: str = option(
         "paper",
         "paper is PCA, N-FINDR and UCLS. accurate adds --refine, --abundances auto and "
         "--count-method distinct. Other options override the preset.",
         choices=CHOICES["preset"],
+        common=True,
     )
     count_method: str = option(
         "nwhfc", "How -p auto counts materials.", choices=CHOICES["count_method"]
@@ -60,6 +62,7 @@ class Settings:
         "Raw value from which a pixel is saturated.",
         metavar="LEVEL",
         shown="a full count",
+        group="cleaning",
         above=0,
     )
     pca: str = option(
@@ -82,18 +85,22 @@ class Settings:
         "ucls",
         "Solver of the final product. auto is fcls or, under shade, scaled.",
         choices=CHOICES["abundances"],
+        common=True,
     )
     live_abundances: str = option(
         "", "Solver of the live results.", shown="the same", choices=CHOICES["live_abundances"]
     )
-    classify: bool = option(False, "Also write each pixel's most abundant material as a class.")
+    classify: bool = option(
+        False, "Also write each pixel's most abundant material as a class.", group="stages"
+    )
     # (p, bands) in the scene's units; they replace extraction, and decide endmembers.
     fixed_endmembers: "Doubles | None" = field(default=None, compare=False, repr=False)
     # Classes of spectra in the scene's units, as Materials or by name. They decide the above.
     materials: Any = field(default=None, compare=False, repr=False)
     # The units of either are not certain, so the pixels may show another scale.
     find_scale: bool = field(default=False, compare=False, repr=False)
-    stages: "Sequence[Stage]" = field(default=(), compare=False)
+    # Each a Stage, or a class of one.
+    stages: Sequence[Any] = field(default=(), compare=False)
     # What stages are told of the scene.
     wavelengths_nm: "Sequence[float] | None" = field(default=None, compare=False, repr=False)
     reflectance_scale: float | None = field(default=None, compare=False)
@@ -144,7 +151,7 @@ class Settings:
         self._require("random_seed", _within(self.random_seed, 0, 2**63), "a whole number from 0")
 
     @cached_property
-    def all_stages(self) -> "tuple[Stage, ...]":
+    def all_stages(self) -> tuple[Any, ...]:
         """`stages` and those that they or the settings imply, in the order of running."""
         return registry.in_order(self.stages, self.classify) if self.stages or self.classify else ()
 
@@ -161,10 +168,12 @@ class Settings:
             return self.spp // 2
         return self.new_extractor().delay_lines
 
-    def new_reducer(self) -> "Reducer":
+    def new_reducer(self) -> Any:
+        """The Reducer that `pca` names."""
         return registry.class_at(registry.REDUCERS[self.pca])(self)
 
-    def new_extractor(self) -> "Extractor":
+    def new_extractor(self) -> Any:
+        """The Extractor that `extract` names."""
         return registry.class_at(registry.EXTRACTORS[self.extract])(self)
 
     def check_room(self, bands: int, pixels: int | None) -> None:

@@ -4,7 +4,8 @@ import re
 
 from streamer.errors import InputError
 
-DEFAULT_ENDPOINT = "tcp://127.0.0.1:5577"
+DEFAULT_ENDPOINT = "tcp://127.0.0.1:5577"  # where a sensor listens
+DEFAULT_LIVE_ENDPOINT = "tcp://127.0.0.1:5578"  # where a processor publishes
 
 _ENDPOINT = re.compile(r"ipc://[^\0]+|tcp://(?P<host>[^\s\0/]+):(?P<port>\*|[0-9]{1,5})")
 

@@ -13,7 +13,7 @@ from gpu_stages.arrays import Affine, Flags, Floats, Indices, Raw
 from gpu_stages.core.blas import one_blas_thread
 from gpu_stages.jit.host import detection
 from gpu_stages.jit.loader import for_fixed_types
-from gpu_stages.options import option
+from gpu_stages.stage_options import AnomalyOptions
 from gpu_stages.stages.background import (
     RunningMoments,
     RunningThreshold,
@@ -50,21 +50,8 @@ MAX_REGIONS = 16
 _measure, _score_line = for_fixed_types(detection.lengths), for_fixed_types(detection.score_line)
 
 
-@dataclass(frozen=True)
-class Options:
-    anomaly: bool = option(False, "Score how strange each pixel is, and mark the strangest.")
-    anomaly_method: str = option(
-        "spatial",
-        "spatial also looks at a pixel's surroundings. rx is plain RX.",
-        choices=("spatial", "rx"),
-    )
-    anomaly_rate: float = option(
-        0.001, "False-alarm rate of --anomaly, by pixel.", metavar="RATE", least=1e-9, most=0.1
-    )
-
-
 class Anomaly(Stage):
-    Options = Options
+    Options = AnomalyOptions
     ordered = True
 
     def start(self, scene: SceneFacts) -> Sequence[Output]:

@@ -8,8 +8,8 @@ from dataclasses import astuple, dataclass, field
 import numpy as np
 
 from gpu_stages.arrays import Indices, Raw
-from gpu_stages.options import option
 from gpu_stages.spectra.naming import UNKNOWN
+from gpu_stages.stage_options import ObjectsOptions
 from gpu_stages.stages.components import Component, Components, RunFinder, Span
 from gpu_stages.stages.protocol import Estimates, Event, Lines, Output, SceneFacts, Stage
 
@@ -17,18 +17,6 @@ MAX_GAP_LINES = 64  # an object goes on over so many lines that are lost or with
 _FLAG_CODES = np.array([0, 1])
 _DETECTORS = "anomaly", "target"
 _MAX_MATERIALS = 4096  # that are counted; beyond, those with the fewest pixels are forgotten
-
-
-@dataclass(frozen=True)
-class Options:
-    objects: bool = option(False, "Join pixels into objects, and tell of each as events.")
-    background: tuple[str, ...] = option(
-        (),
-        "A material that is no object. Repeatable.",
-        metavar="NAME",
-        shown="the commonest",
-    )
-    min_pixels: int = option(3, "Least size of an object.", least=1)
 
 
 @dataclass
@@ -59,7 +47,7 @@ _State = tuple[
 
 
 class Objects(Stage):
-    Options = Options
+    Options = ObjectsOptions
     ordered = True
 
     def wants_classes(self, stages: Sequence[Stage]) -> bool:

@@ -5,41 +5,19 @@ background's mean and 1 at the target. ACE (Kraut and Scharf 1999) is (z.t)^2 / 
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpu_stages.arrays import Affine, ConstantAffine, Doubles, Floats, Indices, Raw
 from gpu_stages.errors import UnmixingError
-from gpu_stages.options import option
 from gpu_stages.spectra.scale import scale_by_size
+from gpu_stages.stage_options import TargetOptions
 from gpu_stages.stages.background import RunningThreshold, whitening
 from gpu_stages.stages.protocol import Estimates, Lines, NamedSpectra, Output, SceneFacts, Stage
 
 MAX_TARGETS = 128
 LEAST_BANDS = 2
-
-
-@dataclass(frozen=True)
-class Options:
-    target: Any = option(None, "Score each pixel against these spectra.", spectra=True)  # noqa: RUF009
-    target_method: str = option(
-        "mf", "mf is the matched filter. ace ignores how strong a pixel is.", choices=("mf", "ace")
-    )
-    target_rate: float = option(
-        0.001, "False-alarm rate of --target, by pixel.", metavar="RATE", least=1e-9, most=0.1
-    )
-    target_scale: float | None = option(
-        None,
-        "Factor that brings the targets to the scene's units.",
-        shown="found",
-        above=0,
-        most=1e30,
-    )
-    target_regularisation: float = option(
-        0.001, "Share of the mean band variance added to each band's.", least=0, most=1000
-    )
 
 
 class _Filter(NamedTuple):
@@ -56,7 +34,7 @@ class _Model(NamedTuple):
 
 
 class Target(Stage):
-    Options = Options
+    Options = TargetOptions
     needs = ("moments",)
     ordered = True  # for the thresholds
 

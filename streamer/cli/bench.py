@@ -6,10 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from streamer.cli.options import READING, SCENE, UNMIXING, as_arguments, taken, with_options
+from streamer.cli.command import LongCommand, as_arguments, taken, with_options
+from streamer.cli.config import CONFIG
 from streamer.cli.simulate import BLOCK, LINE_RATE
-from streamer.cli.storage_options import STORAGE
 from streamer.errors import InputError
+from streamer.job.flags import SCENE
+from streamer.job.options import READING, STORAGE, UNMIXING
 from streamer.scene_info import MAX_BANDS, MAX_SAMPLES
 
 if TYPE_CHECKING:
@@ -21,8 +23,8 @@ _UNMIXING = [option for option in UNMIXING if option.name != "bands"] + STORAGE
 _SENDING = [*READING, LINE_RATE, BLOCK]
 
 
-@with_options(*_SENDING, *_UNMIXING)
-@click.command("bench", short_help="Measure what line rate this machine sustains.")
+@with_options(*_SENDING, *_UNMIXING, CONFIG)
+@click.command("bench", cls=LongCommand, short_help="Measure what line rate this machine sustains.")
 @click.argument("scenes", nargs=-1, type=SCENE, metavar="[SCENE]...")
 @click.option(
     "--samples",

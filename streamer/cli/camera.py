@@ -9,14 +9,16 @@ from typing import Any
 import click
 
 from streamer.cli import daemons
-from streamer.cli.key_options import LISTENING
-from streamer.cli.options import CONFIG, FILE, with_options
+from streamer.cli.command import with_options
+from streamer.cli.config import CONFIG
 from streamer.cli.simulate import BIND, BUFFER, opened_sender
 from streamer.errors import ExitCode, InputError
+from streamer.job.flags import FILE
+from streamer.job.options import LISTENING, LOG_JSON
 from streamer.scene_info import MAX_LINES
 
 
-@with_options(BIND, BUFFER, *LISTENING, daemons.LOG_JSON, CONFIG)
+@with_options(BIND, BUFFER, *LISTENING, LOG_JSON, CONFIG)
 @click.command("camera", short_help="Be the sensor: send a GenICam camera's frames.")
 @click.argument("address", required=False)
 @click.option(

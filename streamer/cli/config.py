@@ -10,6 +10,7 @@ import click
 
 from streamer.cli import COMMANDS, streamer
 from streamer.errors import InputError, suggestion
+from streamer.job.flags import FILE
 
 
 def apply_config(context: click.Context, _: click.Parameter, path: Path | None) -> None:
@@ -98,3 +99,14 @@ def _checked(option: click.Option, value: Any, path: Path, context: click.Contex
     except click.BadParameter as error:
         raise InputError(f"{path}: {option.name}: {error.message}") from None
     return typed
+
+
+CONFIG = click.Option(
+    ["--config"],
+    type=FILE,
+    metavar="FILE.toml",
+    is_eager=True,
+    expose_value=False,
+    callback=apply_config,
+    help="Take options from a file; flags override it.",
+)

@@ -11,8 +11,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
 
-import click
-
 from gpu_stages.errors import UnmixingError
 from streamer.cli import exit_code_of
 from streamer.errors import StreamerError
@@ -22,8 +20,6 @@ from streamer.runtime.thread_priority import run_promptly
 # Between two collections. Importing makes many objects, and no garbage.
 _OBJECTS_WHILE_LOADING, _OBJECTS_LATER = 50_000, gc.get_threshold()[0]
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
-
-LOG_JSON = click.Option(["--log-json"], is_flag=True, help="Log one JSON object a line.")
 
 
 class _Plain(logging.Formatter):

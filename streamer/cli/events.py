@@ -4,20 +4,12 @@ from typing import Any
 
 import click
 
-from streamer.cli.key_options import CONNECTING
-from streamer.cli.options import with_options
-from streamer.telemetry.options import DEFAULT_LIVE_ENDPOINT
+from streamer.cli.command import with_options
+from streamer.job.options import CONNECTING, PUBLISHER
 
 
-@with_options(*CONNECTING)
+@with_options(PUBLISHER, *CONNECTING)
 @click.command("events", short_help="Print a running processor's events, for a pipe.")
-@click.option(
-    "--connect",
-    default=DEFAULT_LIVE_ENDPOINT,
-    show_default=True,
-    metavar="ENDPOINT",
-    help="Where the processor publishes.",
-)
 def command(connect: str, **values: Any) -> None:
     """Print each event of a processor with --objects as a line of JSON, until the processor ends.
 

@@ -4,7 +4,10 @@ from typing import Any
 
 import click
 
-from streamer.cli.options import BANDS, CONFIG, MASK, READING, SCENE, with_options
+from streamer.cli.command import with_options
+from streamer.cli.config import CONFIG
+from streamer.job.flags import SCENE
+from streamer.job.options import BANDS, MASK, READING
 
 
 @with_options(*READING, BANDS, MASK, CONFIG)

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from streamer.cli.options import FILE
+from streamer.job.flags import FILE
 
 
 @click.command("keygen", short_help="Make a key pair for an encrypted link.")

@@ -7,90 +7,12 @@ from typing import Any
 import click
 
 from streamer.cli import daemons
-from streamer.cli.help_groups import GroupedCommand
-from streamer.cli.key_options import LISTENING_AND_CONNECTING
-from streamer.cli.options import (
-    FILE,
-    OUT,
-    POSITIVE,
-    UNMIXING,
-    FiniteRange,
-    taken,
-    with_options,
-)
-from streamer.cli.storage_options import OFF, STORAGE, bytes_in
+from streamer.cli.command import LongCommand, taken, with_options
+from streamer.cli.config import CONFIG
 from streamer.endpoints import DEFAULT_ENDPOINT, check_connectable
 from streamer.errors import InputError
-from streamer.scene_info import MAX_LINES
-from streamer.telemetry.options import PUBLISHING
-
-
-class Duration(FiniteRange):
-    """Seconds, or a number with its unit: 20ms, 0.02s."""
-
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        text = str(value).strip()
-        if text.endswith("ms"):
-            return super().convert(text[:-2], param, ctx) / 1000
-        return super().convert(text.removesuffix("s"), param, ctx)
-
-
-# run passes these on.
-PROCESSOR = [
-    OUT,
-    *UNMIXING,
-    click.Option(
-        ["--max-late"],
-        type=FiniteRange(0, 1),
-        default=0.05,
-        show_default=True,
-        metavar="FRACTION",
-        help="Share of late lines that a scene may have and still meet its deadline.",
-    ),
-    click.Option(
-        ["--line-deadline"],
-        type=Duration(1e-6),
-        metavar="TIME",
-        help="Latency past which a line is late, in seconds or such as 20ms.  "
-        "[default: 8.3 ms, or the line period if longer]",
-    ),
-    click.Option(
-        ["--scene-lines"],
-        type=click.IntRange(1, MAX_LINES),
-        metavar="N",
-        help="Cut a long or endless stream into scenes of N lines.",
-    ),
-    *STORAGE,
-    click.Option(
-        ["--record"],
-        type=click.Path(path_type=Path),
-        metavar="DIR",
-        help="Also keep each scene's raw lines there, as an ENVI image.",
-    ),
-    click.Option(
-        ["--save-live"],
-        is_flag=True,
-        help="Also keep what went out live, as images in each product's folder live.",
-    ),
-    click.Option(
-        ["--memory"],
-        type=FiniteRange(0, 2**30),
-        default=320,
-        show_default=True,
-        metavar="MB",
-        help="For lines that await the final pass; more go to disk.",
-    ),
-    click.Option(
-        ["--max-lag"],
-        type=POSITIVE,
-        default=1.0,
-        show_default=True,
-        metavar="SECONDS",
-        help="Skip live results once the processor has fallen this far behind.",
-    ),
-    *PUBLISHING,
-    daemons.LOG_JSON,
-]
+from streamer.job.flags import FILE, OFF, bytes_in
+from streamer.job.options import CONNECTING, LISTENING, PROCESSOR, PUBLISHING, UNMIXING
 
 
 def _one_sensor(context: click.Context, option: click.Parameter, given: tuple[str, ...]) -> str:
@@ -99,10 +21,8 @@ def _one_sensor(context: click.Context, option: click.Parameter, given: tuple[st
     return given[0] if given else DEFAULT_ENDPOINT
 
 
-@with_options(*PROCESSOR, *LISTENING_AND_CONNECTING)
-@click.command(
-    "process", cls=GroupedCommand, short_help="Be the processor: unmix a sensor's lines."
-)
+@with_options(*PROCESSOR, *LISTENING, *CONNECTING, CONFIG)
+@click.command("process", cls=LongCommand, short_help="Be the processor: unmix a sensor's lines.")
 @click.option(
     "--connect",
     multiple=True,

@@ -5,25 +5,24 @@ from typing import Any
 
 import click
 
-from streamer.cli.help_groups import GroupedCommand
-from streamer.cli.key_options import LISTENING
-from streamer.cli.options import READING, SCENE, UNMIXING, as_arguments, taken, with_options
-from streamer.cli.process import PROCESSOR
+from streamer.cli.command import LongCommand, as_arguments, taken, with_options
+from streamer.cli.config import CONFIG
 from streamer.cli.simulate import SENSOR, chosen_scenes, scene_count
-from streamer.dashboard import NO_DASHBOARD, on_a_terminal
+from streamer.dashboard import on_a_terminal
 from streamer.errors import InputError
+from streamer.job.flags import SCENE, Flag
+from streamer.job.options import LISTENING, NO_DASHBOARD, PROCESSOR, READING, UNMIXING
+
+_BIND = Flag("sockets", "--bind", "The wire between them.", "a private socket", metavar="ENDPOINT")
 
 
-@with_options(NO_DASHBOARD, *PROCESSOR, *SENSOR, *LISTENING)
+@with_options(NO_DASHBOARD, _BIND, *PROCESSOR, *SENSOR, *LISTENING, CONFIG)
 @click.command(
     "run",
-    cls=GroupedCommand,
+    cls=LongCommand,
     short_help="Run a simulator and a processor, and report on the deadlines.",
 )
 @click.argument("scenes", nargs=-1, type=SCENE, metavar="[SCENE]...")
-@click.option(
-    "--bind", metavar="ENDPOINT", help="The wire between them.  [default: a private socket]"
-)
 @click.pass_context
 def command(
     context: click.Context,
@@ -49,7 +48,7 @@ def command(
         held_output(watched) as streams,
         standing_by(
             as_arguments(context, [*SENSOR, *LISTENING]),
-            as_arguments(context, dict.fromkeys([*PROCESSOR, *LISTENING])),
+            as_arguments(context, [*PROCESSOR, *LISTENING]),
             {"stdout": sys.stderr} if as_json else streams,
             streams,
         ) as pair,

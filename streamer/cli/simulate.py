@@ -11,10 +11,12 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from streamer.cli import daemons
-from streamer.cli.key_options import LISTENING
-from streamer.cli.options import CONFIG, POSITIVE, READING, SCENE, FiniteRange, taken, with_options
+from streamer.cli.command import LongCommand, taken, with_options
+from streamer.cli.config import CONFIG
 from streamer.endpoints import DEFAULT_ENDPOINT
 from streamer.errors import ExitCode, InputError
+from streamer.job.flags import POSITIVE, SCENE, FiniteRange, Flag
+from streamer.job.options import LISTENING, LOG_JSON, READING
 from streamer.sensor.profiles import PROFILES
 
 if TYPE_CHECKING:
@@ -22,86 +24,91 @@ if TYPE_CHECKING:
     from streamer.sensor.feeds import Feed
     from streamer.wire import Sender
 
-_MILLISECONDS = FiniteRange(0, 3_600_000)
+_SHARE: dict[str, Any] = {"type": FiniteRange(0, 1), "default": 0.0, "metavar": "FRACTION"}
+_DELAY: dict[str, Any] = {"type": FiniteRange(0, 3_600_000), "default": 0.0, "metavar": "MS"}
 
-
-def _fault(flag: str, kind: FiniteRange, help_text: str) -> click.Option:
-    metavar = "MS" if kind is _MILLISECONDS else "FRACTION"
-    return click.Option([flag], type=kind, default=0.0, metavar=metavar, help=help_text)
-
-
-BIND = click.Option(
-    ["--bind"],
+BIND = Flag(
+    "sockets",
+    "--bind",
+    "Where the processor connects.",
+    common=True,
     default=DEFAULT_ENDPOINT,
-    show_default=True,
     metavar="ENDPOINT",
-    help="Where the processor connects.",
 )
-BUFFER = click.Option(
-    ["--buffer"],
+BUFFER = Flag(
+    "sensor",
+    "--buffer",
+    "Memory for lines that are not yet written by a processor.",
+    shown=512,
     type=FiniteRange(0, 2**30, min_open=True),
     metavar="MB",
-    help="Memory for lines that are not yet written by a processor.  [default: 512]",
 )
-
-LINE_RATE = click.Option(
-    ["--line-rate"],
+LINE_RATE = Flag(
+    "sensor",
+    "--line-rate",
+    "Lines a second.",
+    shown="512 pixels in 8.3 ms",
+    common=True,
     type=POSITIVE,
     metavar="HZ",
-    help="Lines a second.  [default: 512 pixels in 8.3 ms]",
 )
-BLOCK = click.Option(
-    ["--block"],
+BLOCK = Flag(
+    "sensor",
+    "--block",
+    "Send N lines in each message, which suits thousands of small lines a second.",
     type=click.IntRange(1, 256),
     default=1,
     metavar="N",
-    help="Send N lines in each message, which suits thousands of small lines a second.",
 )
 
 # run passes these on.
 SENSOR = [
     *READING,
     LINE_RATE,
-    click.Option(
-        ["--sensor"],
+    Flag(
+        "sensor",
+        "--sensor",
+        "Take this instrument's line rate.",
         type=click.Choice(list(PROFILES), case_sensitive=False),
-        help="Take this instrument's line rate.",
     ),
-    click.Option(
-        ["--snr"],
+    Flag(
+        "sensor",
+        "--snr",
+        "Signal-to-noise ratio of the presets.",
+        shown="50; belt-sim: 46",
         type=FiniteRange(min=0),
         metavar="DB",
-        help="Signal-to-noise ratio of the presets.  [default: 50; belt-sim: 46]",
     ),
-    click.Option(["--loop"], is_flag=True, help="Send the scenes again and again."),
-    click.Option(
-        ["--endless"], is_flag=True, help="Repeat the scenes as one stream of unknown length."
+    Flag("sensor", "--loop", "Send the scenes again and again.", common=True, is_flag=True),
+    Flag("sensor", "--endless", "Repeat the scenes as one stream of unknown length.", is_flag=True),
+    Flag(
+        "sensor",
+        "--preload",
+        "Hold the scenes in memory before the first line leaves.",
+        is_flag=True,
     ),
-    click.Option(
-        ["--preload"], is_flag=True, help="Hold the scenes in memory before the first line leaves."
-    ),
-    click.Option(
-        ["--follow"],
+    Flag(
+        "sensor",
+        "--follow",
+        "Send an ENVI file, BIL or BIP, while it is being written.",
         type=click.Path(path_type=Path, dir_okay=False),
-        metavar="FILE",
-        help="Send an ENVI file, BIL or BIP, while it is being written.",
     ),
-    click.Option(
-        ["--idle"],
+    Flag(
+        "sensor",
+        "--idle",
+        "A followed file has ended when it has not grown for this long.",
         type=POSITIVE,
         default=5.0,
-        show_default=True,
         metavar="SECONDS",
-        help="A followed file has ended when it has not grown for this long.",
     ),
     BLOCK,
     BUFFER,
-    _fault("--drop", FiniteRange(0, 1), "Inject a fault: never send this share of the lines."),
-    _fault("--duplicate", FiniteRange(0, 1), "Send this share of the lines twice."),
-    _fault("--reorder", FiniteRange(0, 1), "Send this share of the lines after the next one."),
-    _fault("--jitter", _MILLISECONDS, "Delay each line by a random time up to this."),
-    _fault("--stall", _MILLISECONDS, "Pause for this long once in each scene."),
-    click.Option(["--seed"], type=int, default=0, metavar="N", help="Seed of the injected faults."),
+    Flag("faults", "--drop", "Inject a fault: never send this share of the lines.", **_SHARE),
+    Flag("faults", "--duplicate", "Send this share of the lines twice.", **_SHARE),
+    Flag("faults", "--reorder", "Send this share of the lines after the next one.", **_SHARE),
+    Flag("faults", "--jitter", "Delay each line by a random time up to this.", **_DELAY),
+    Flag("faults", "--stall", "Pause for this long once in each scene.", **_DELAY),
+    Flag("faults", "--seed", "Seed of the injected faults.", type=int, default=0, metavar="N"),
 ]
 
 _EXCLUSIVE = [
@@ -133,8 +140,8 @@ def scene_count(scenes: tuple[str, ...], values: dict[str, Any]) -> int | None:
     return len(chosen_scenes(scenes, values)) or 1
 
 
-@with_options(BIND, *SENSOR, *LISTENING, daemons.LOG_JSON, CONFIG)
-@click.command("simulate", short_help="Be the sensor: send scenes line by line.")
+@with_options(BIND, *SENSOR, *LISTENING, LOG_JSON, CONFIG)
+@click.command("simulate", cls=LongCommand, short_help="Be the sensor: send scenes line by line.")
 @click.argument("scenes", nargs=-1, type=SCENE, metavar="[SCENE]...")
 @click.option("--wait", is_flag=True, help="Begin only once a processor has connected.")
 @click.option("--quiet", "-q", is_flag=True, help="Print only errors and injected faults.")

@@ -5,8 +5,11 @@ from typing import Any
 
 import click
 
-from streamer.cli.options import CONFIG, FILE, READING, SCENE, UNMIXING, taken, with_options
+from streamer.cli.command import taken, with_options
+from streamer.cli.config import CONFIG
 from streamer.errors import InputError
+from streamer.job.flags import FILE, SCENE
+from streamer.job.options import READING, UNMIXING
 
 _CLEANING = [x for x in UNMIXING if x.name in ("saturation", "bands", "mask", "dark", "white")]
 
@@ -39,9 +42,7 @@ _CLEANING = [x for x in UNMIXING if x.name in ("saturation", "bands", "mask", "d
     help="A table of rectangles: name, first_row, last_row, first_sample and last_sample.",
 )
 @click.option("--rest", metavar="NAME", help="The class of all pixels without a label.")
-@click.option(
-    "--output", "-o", type=FILE, metavar="FILE", required=True, help="The CSV file to write."
-)
+@click.option("--output", "-o", type=FILE, required=True, help="The CSV file to write.")
 @click.option("--json", "as_json", is_flag=True, help="Print the report as JSON.")
 def command(
     cube: str,

@@ -4,21 +4,15 @@ from typing import Any
 
 import click
 
-from streamer.cli.key_options import CONNECTING
-from streamer.cli.options import FiniteRange, with_options
-from streamer.dashboard import NO_DASHBOARD, REDRAW_EVERY_S, on_a_terminal
-from streamer.telemetry.options import DEFAULT_LIVE_ENDPOINT, JSON, PROGRESS_EVERY_S
+from streamer.cli.command import with_options
+from streamer.dashboard import REDRAW_EVERY_S, on_a_terminal
+from streamer.job.flags import FiniteRange
+from streamer.job.options import CONNECTING, JSON, NO_DASHBOARD, PUBLISHER
+from streamer.telemetry import PROGRESS_EVERY_S
 
 
-@with_options(NO_DASHBOARD, JSON, *CONNECTING)
+@with_options(PUBLISHER, NO_DASHBOARD, JSON, *CONNECTING)
 @click.command("top", short_help="Watch a running processor.")
-@click.option(
-    "--connect",
-    default=DEFAULT_LIVE_ENDPOINT,
-    show_default=True,
-    metavar="ENDPOINT",
-    help="Where the processor publishes.",
-)
 @click.option(
     "--interval",
     type=FiniteRange(0.1, 3600),

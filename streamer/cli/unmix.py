@@ -6,12 +6,14 @@ from typing import Any
 
 import click
 
-from streamer.cli.help_groups import GroupedCommand
-from streamer.cli.options import OUT, READING, SCENE, UNMIXING, taken, with_options
+from streamer.cli.command import LongCommand, taken, with_options
+from streamer.cli.config import CONFIG
+from streamer.job.flags import SCENE
+from streamer.job.options import OUT, READING, UNMIXING
 
 
-@with_options(OUT, *READING, *UNMIXING)
-@click.command("unmix", cls=GroupedCommand, short_help="Unmix files as fast as they can be read.")
+@with_options(OUT, *READING, *UNMIXING, CONFIG)
+@click.command("unmix", cls=LongCommand, short_help="Unmix files as fast as they can be read.")
 @click.argument("files", nargs=-1, required=True, type=SCENE, metavar="FILE...")
 @click.option(
     "--joint", is_flag=True, help="Find one set of endmembers for all files, so their maps compare."

@@ -3,13 +3,7 @@
 import os
 import sys
 
-import click
-
 REDRAW_EVERY_S = 0.5
-
-NO_DASHBOARD = click.Option(
-    ["--no-dashboard"], is_flag=True, help="Print plain lines, even on a terminal."
-)
 
 
 def on_a_terminal() -> bool:

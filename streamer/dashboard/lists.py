@@ -8,7 +8,7 @@ from streamer.dashboard import styled_text
 from streamer.dashboard.state import Finished, State
 from streamer.dashboard.styled_text import ALARM, BAD, BOLD, FAINT, GOOD, PLAIN, Row, View, text
 from streamer.dashboard.verdict import duration
-from streamer.telemetry.options import ROUTINE_EVENTS
+from streamer.telemetry import ROUTINE_EVENTS
 
 _VERDICT_WIDTH = 9
 _WRAP_FROM = 6  # rows; with fewer, one notice would push out the others

@@ -50,7 +50,7 @@ if TYPE_CHECKING:
 _SETTINGS = {field.name: declared for field, declared in declarations(Settings)}
 _STAGE_OPTIONS = {
     field.name: declared
-    for options in filter(None, map(registry.options_of, registry.STAGES))
+    for options in registry.STAGE_OPTIONS.values()
     for field, declared in declarations(options)
 }
 # Those of format version 1. A digest holds any later option only where it is not the default.

@@ -11,7 +11,7 @@ from streamer.processor.observer import Observer, SceneOutcome
 from streamer.products.report_schema import interpret
 from streamer.reports.summary import summarise, summarise_cut, tabulate
 from streamer.runtime.nonblocking_output import print_json, print_line
-from streamer.telemetry.options import PROGRESS_EVERY_S, ROUTINE_EVENTS
+from streamer.telemetry import PROGRESS_EVERY_S, ROUTINE_EVENTS
 
 log = logging.getLogger("streamer.processor")
 _MOST_TABULATED = 20

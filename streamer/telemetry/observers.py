@@ -7,12 +7,13 @@ from pathlib import Path
 
 import zmq
 
+from streamer.endpoints import DEFAULT_LIVE_ENDPOINT
 from streamer.errors import InputError
+from streamer.job.flags import OFF
 from streamer.job.pipeline import Pipeline
 from streamer.processor.observer import Observer
 from streamer.runtime.nonblocking_output import spooled_output
 from streamer.telemetry.console import JsonLines, PlainLines
-from streamer.telemetry.options import DEFAULT_LIVE_ENDPOINT, OFF
 from streamer.telemetry.publisher import Publisher
 from streamer.wire import Keys, sockets
 

@@ -11,6 +11,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from streamer.endpoints import DEFAULT_LIVE_ENDPOINT
 from streamer.errors import StreamerError
 from streamer.telemetry.listener import Listener
 from streamer.telemetry.messages import (
@@ -26,7 +27,6 @@ from streamer.telemetry.messages import (
     Message,
     checked,
 )
-from streamer.telemetry.options import DEFAULT_LIVE_ENDPOINT
 from streamer.wire import Keys, Meta
 
 _ANGLE = re.compile(r" \([\d.]+ deg\)( \(\d+\))?$")

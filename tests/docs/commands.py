@@ -52,7 +52,7 @@ def _streamer(arguments, whole):
     if whole:
         command.make_context(arguments[0], arguments[1:])
     else:
-        known = {"--help", *flags_of(command)}
+        known = {"--help", "--help-all", *flags_of(command)}
         assert {word for word in arguments if re.match(r"--?[a-z]", word)} <= known, arguments
 
 

@@ -11,7 +11,6 @@ import pytest
 
 from streamer import __version__
 from streamer.cli import COMMANDS, streamer
-from streamer.cli.help_groups import UNGROUPED
 from tests.docs.commands import check, command_named
 from tests.docs.pages import ROOT, blocks
 from tests.streamer.cli.commands import refusal, run
@@ -28,16 +27,28 @@ def test_help_has_an_example_that_parses(command):
         check(example)
 
 
-@pytest.mark.parametrize("name", ["run", "process", "unmix"])
-def test_help_is_grouped_and_shows_each_option_once(name):
-    text = run(name, "--help").out
-    assert f"\n{UNGROUPED}:" not in text, (
-        "give the new option a group in streamer/cli/help_groups.py"
-    )
-    assert re.findall(r"^(\w.*):$", text, re.M)[0] == "Common options"
-    shown = re.findall(r"^  (?:-\w, )?(--[\w-]+)", text, re.M)
+LONG = ["run", "process", "unmix", "simulate", "bench"]
+TWO_SCREENS = 80  # lines, at a width of 80
+
+
+def flags_in(text):
+    return sorted(re.findall(r"^  (?:-\w, )?(--[\w-]+)", text, re.M))
+
+
+@pytest.mark.parametrize("name", LONG)
+def test_help_all_shows_each_option_once(name):
     options = [x for x in command_named(name).params if not getattr(x, "hidden", True)]
-    assert sorted(shown) == sorted(["--help", *(max(x.opts, key=len) for x in options)])
+    wanted = sorted(["--help", "--help-all", *(max(x.opts, key=len) for x in options)])
+    assert flags_in(run(name, "--help-all").out) == wanted
+
+
+@pytest.mark.parametrize("name", LONG)
+def test_help_is_short_and_leads_to_the_rest(name, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    text = run(name, "--help").out
+    assert len(text.splitlines()) <= TWO_SCREENS
+    assert {"--help-all", "--config"} < set(flags_in(text))
+    assert set(flags_in(text)) < set(flags_in(run(name, "--help-all").out))
 
 
 def test_no_help_imports_anything_heavy():

@@ -32,7 +32,7 @@ def test_the_readme_lists_every_page():
 @each_page
 def test_commands_options_and_files_in_sentences_exist(page):
     known = {flag for name in COMMANDS for flag in flags_of(command_named(name))}
-    known |= {"--help", "--version", *OF_OTHER_PROGRAMS}
+    known |= {"--help", "--help-all", "--version", *OF_OTHER_PROGRAMS}
     for span in spans(page):
         if re.match(rf"([A-Z_]+=\S+ )*(streamer|{'|'.join(CHECKS)}) ", span):
             check(span, whole=False)

@@ -6,6 +6,7 @@ import pytest
 import streamer
 from gpu_stages import OnlineUnmixer, Settings, UnmixingError, registry
 from streamer.errors import InputError
+from streamer.job.options import UNMIXING
 
 CUBE = np.random.default_rng(0).uniform(1, 2, (6, 8, 10))
 
@@ -48,9 +49,6 @@ def test_numpy_values_become_plain_ones():
 
 
 @pytest.mark.parametrize("name", registry.STAGES)
-def test_the_command_line_reads_the_options_that_a_stage_declares(name):
-    def described(options):
-        return [(x.name, x.type, x.default, dict(x.metadata)) for x in fields(options)]
-
-    read = registry.options_of(name)
-    assert (described(read) if read else []) == described(registry.built_in(name).Options)
+def test_the_command_line_offers_the_options_that_a_stage_takes(name):
+    offered = {option.name for option in UNMIXING}
+    assert {each.name for each in fields(registry.built_in(name).Options)} <= offered

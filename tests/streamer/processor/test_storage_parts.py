@@ -8,7 +8,7 @@ import pytest
 
 from deadlines import SceneTimer
 from gpu_stages.live.runner import LineRunner
-from streamer.cli.storage_options import bytes_in
+from streamer.job.flags import bytes_in
 from streamer.job.pipeline import Pipeline
 from streamer.processor.context import ProcessorContext, Storage
 from streamer.processor.cut_state import CutState

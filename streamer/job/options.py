@@ -1,0 +1,327 @@
+"""The options that several commands share, each with its group in the help.
+
+Those of the algorithms and the built-in stages are declared in gpu_stages. An option of one
+command stands in that command's module. Light to import: every command reads this.
+"""
+
+import click
+
+from gpu_stages.registry import STAGE_OPTIONS
+from gpu_stages.settings import Settings
+from streamer.endpoints import DEFAULT_LIVE_ENDPOINT
+from streamer.job import flags
+from streamer.job.flags import FILE, OFF, POSITIVE, FiniteRange, Flag, flags_of
+from streamer.scene_info import MAX_LINES
+
+# These become the keywords of open_source.
+READING = [
+    Flag(
+        "reading",
+        "--variable",
+        "The cube among the arrays of a MATLAB, .npz, HDF5 or NetCDF file.",
+        metavar="NAME",
+    ),
+    Flag(
+        "reading",
+        "--shape",
+        "The scene's size, where the file does not tell it.",
+        metavar="LINESxSAMPLES",
+    ),
+    Flag(
+        "reading",
+        "--axes",
+        "The order of the stored axes, such as bands,lines,samples, if the file does not tell it.",
+        metavar="ORDER",
+    ),
+    Flag(
+        "reading",
+        "--wavelengths",
+        "A table or an ENVI header with the band centres, for a cube that has none.",
+        type=FILE,
+    ),
+]
+
+BANDS = Flag(
+    "cleaning",
+    "--bands",
+    "Use only these, by 0-based index or wavelength: 3-102,115-147 or 2000-2450nm.",
+    common=True,
+    metavar="RANGES",
+)
+MASK = Flag("cleaning", "--mask", "An image that is 0 at pixels to leave out.", type=FILE)
+
+# These become the keywords of Pipeline.
+UNMIXING = [
+    *flags_of(Settings, "algorithms"),
+    Flag(
+        "algorithms",
+        "--backend",
+        "Where the per-pixel work is done.",
+        shown="auto",
+        type=click.Choice(["auto", "cpu", "cuda"]),
+    ),
+    BANDS,
+    MASK,
+    Flag("cleaning", "--dark", "Lines taken with the shutter closed.", common=True, type=FILE),
+    Flag(
+        "cleaning",
+        "--white",
+        "Lines of a white panel: raw counts become reflectance, column by column.",
+        common=True,
+        type=FILE,
+    ),
+    Flag(
+        "spectra",
+        "--library",
+        "Name each endmember by its nearest spectra in a file or folder. Repeatable.",
+        common=True,
+        type=FILE,
+        multiple=True,
+    ),
+    Flag(
+        "spectra",
+        "--materials",
+        "Known materials: spectra that share a name are one class, with one abundance.",
+        common=True,
+        type=FILE,
+    ),
+    Flag(
+        "spectra",
+        "--class-column",
+        "The column of the materials' table that holds the classes.",
+        metavar="NAME",
+    ),
+    Flag(
+        "spectra",
+        "--match-angle",
+        "A spectrum farther than this from the known ones is unknown.",
+        shown="up to 10",
+        type=POSITIVE,
+        metavar="DEGREES",
+    ),
+    Flag(
+        "spectra",
+        "--match-brightness",
+        "So is a reflectance that is this many times darker or brighter.",
+        shown=4,
+        type=FiniteRange(min=1, min_open=True),
+        metavar="FACTOR",
+    ),
+    Flag(
+        "spectra",
+        "--fixed-endmembers",
+        "Unmix with these spectra, such as an earlier endmembers.csv, and extract none.",
+        type=FILE,
+    ),
+    Flag(
+        "spectra",
+        "--fixed-scale",
+        "Multiply the fixed endmembers or materials by this.",
+        shown="to the scene's scale",
+        type=POSITIVE,
+        metavar="FACTOR",
+    ),
+    *(flag for options in STAGE_OPTIONS.values() for flag in flags_of(options, "stages")),
+    Flag(
+        "stages",
+        "--stage stages",
+        "Run a stage of your own, also given as package.module:Class. Repeatable.",
+        type=flags.stage,
+        multiple=True,
+        metavar="FILE.py:Class",
+    ),
+    Flag(
+        "stages",
+        "--stage-option stage_options",
+        "Set an option of such a stage. Repeatable.",
+        multiple=True,
+        metavar="STAGE.KEY=VALUE",
+    ),
+    Flag(
+        "products",
+        "--format",
+        "Of the product's images.",
+        shown="envi",
+        type=click.Choice(["envi", "geotiff"], case_sensitive=False),
+    ),
+]
+
+OUT = Flag(
+    "products",
+    "--out -o",
+    "Folder in which each scene gets a folder.",
+    common=True,
+    type=FILE,
+    metavar="DIR",
+    default="out",
+)
+
+# What a processor keeps on disk.
+STORAGE = [
+    Flag(
+        "products",
+        "--products",
+        "With off, keep no lines: there are only live results, events and reports.",
+        type=click.Choice(["on", OFF]),
+        default="on",
+    ),
+    Flag(
+        "products",
+        "--keep",
+        "Remove a stream's oldest products once together they exceed this, such as 20GB.",
+        type=flags.size,
+        metavar="SIZE",
+    ),
+    Flag(
+        "products",
+        "--live-first",
+        "When products fall behind or the disk is full, give up products, not live results.",
+        is_flag=True,
+    ),
+    Flag(
+        "products",
+        "--max-loss",
+        "Save lines to disk so that a power cut costs at most this much of a scene.",
+        type=flags.NumberOrOff(0.1, 3600),
+        default=10,
+        metavar="SECONDS|off",
+    ),
+]
+
+JSON = Flag("live", "--json json_lines", "Print JSON lines, not text.", is_flag=True)
+LOG_JSON = Flag("live", "--log-json", "Log one JSON object a line.", is_flag=True)
+NO_DASHBOARD = Flag(
+    "live", "--no-dashboard", "Print plain lines, even on a terminal.", common=True, is_flag=True
+)
+
+# These become the keywords of observing.
+PUBLISHING = [
+    Flag(
+        "live",
+        "--publish",
+        "Where dashboards and subscribers attach.",
+        shown=f"{DEFAULT_LIVE_ENDPOINT}, or a free port if that is taken",
+        metavar="ENDPOINT|off",
+    ),
+    Flag("live", "--publish-also", "Where the dashboard of run attaches.", hidden=True),
+    Flag("live", "--metrics", "Serve Prometheus metrics there.", metavar="HOST:PORT"),
+    Flag(
+        "live",
+        "--mqtt",
+        "Send events to a broker: mqtt://[USER@]HOST[:PORT][/TOPIC], or mqtts:// for TLS.",
+        metavar="URL",
+    ),
+    Flag(
+        "live",
+        "--mqtt-password-file",
+        "Holds that user's password.",
+        shown="the variable HSI_MQTT_PASSWORD",
+        type=FILE,
+    ),
+    Flag(
+        "live",
+        "--mqtt-ca",
+        "The certificate that signed the broker's.",
+        shown="the system's",
+        type=FILE,
+    ),
+    JSON,
+]
+
+# Those of `process` that `run` passes on.
+PROCESSOR = [
+    OUT,
+    *UNMIXING,
+    Flag(
+        "deadlines",
+        "--line-deadline",
+        "Latency past which a line is late, in seconds or such as 20ms.",
+        shown="8.3 ms, or the line period if longer",
+        type=flags.Duration(1e-6),
+        metavar="TIME",
+    ),
+    Flag(
+        "deadlines",
+        "--max-late",
+        "Share of late lines that a scene may have and still meet its deadline.",
+        type=FiniteRange(0, 1),
+        default=0.05,
+        metavar="FRACTION",
+    ),
+    Flag(
+        "deadlines",
+        "--max-lag",
+        "Skip live results once the processor has fallen this far behind.",
+        type=POSITIVE,
+        default=1.0,
+        metavar="SECONDS",
+    ),
+    Flag(
+        "products",
+        "--scene-lines",
+        "Cut a long or endless stream into scenes of N lines.",
+        type=click.IntRange(1, MAX_LINES),
+        metavar="N",
+    ),
+    Flag(
+        "products",
+        "--save-live",
+        "Also keep what went out live, as images in each product's folder live.",
+        is_flag=True,
+    ),
+    Flag(
+        "products",
+        "--record",
+        "Also keep each scene's raw lines there, as an ENVI image.",
+        type=FILE,
+        metavar="DIR",
+    ),
+    *STORAGE,
+    Flag(
+        "products",
+        "--memory",
+        "For lines that await the final pass; more go to disk.",
+        type=FiniteRange(0, 2**30),
+        default=320,
+        metavar="MB",
+    ),
+    *PUBLISHING,
+    LOG_JSON,
+]
+
+# What secures a socket. streamer.wire.load_keys takes key, allow and peer.
+KEY = Flag(
+    "sockets",
+    "--key",
+    "Our secret key, from keygen. With it, every socket is encrypted.",
+    type=FILE,
+)
+ALLOW = Flag(
+    "sockets",
+    "--allow",
+    "A file or folder of public keys that may connect, besides our own. Repeatable.",
+    type=FILE,
+    multiple=True,
+    metavar="PATH",
+)
+PEER = Flag(
+    "sockets",
+    "--peer",
+    "The public key of the daemon that we connect to.",
+    shown="our own",
+    type=FILE,
+)
+INSECURE = Flag(
+    "sockets", "--insecure", "Listen beyond this machine although there is no key.", is_flag=True
+)
+LISTENING = [KEY, ALLOW, INSECURE]
+CONNECTING = [KEY, PEER]
+
+# Of the commands that attach to a running processor.
+PUBLISHER = Flag(
+    "sockets",
+    "--connect",
+    "Where the processor publishes.",
+    default=DEFAULT_LIVE_ENDPOINT,
+    metavar="ENDPOINT",
+)
