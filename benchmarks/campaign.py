@@ -25,7 +25,7 @@ from distributed import Client
 from streamer.cli.unmix import command
 from streamer.formats.envi_header import format_header
 from streamer.job.sources import open_source
-from streamer.runtime.machine import machine_facts, memory_use
+from streamer.runtime.system import machine_facts, memory_use
 
 LEAST_SPEED_UP = 1.6
 MOST_GROWTH = 1.15

@@ -22,7 +22,7 @@ import zmq
 from sensor_sim import REFLECTANCE_SCALE, SceneRecipe, SyntheticScene
 from streamer import Sender
 from streamer.bench.workload import LOOPBACK
-from streamer.runtime.daemon_pair import usable_endpoint
+from streamer.wire.sender import usable_endpoint
 
 SAMPLES, SPECTRA, SCENE_LINES = 640, 6, 64
 # Bands, lines a second, and lines in each of our messages.

@@ -15,7 +15,7 @@ from gpu_stages import OnlineUnmixer
 from sensor_sim import SceneRecipe, SyntheticScene
 from streamer.bench.floor import floor_seconds
 from streamer.bench.workload import Workload
-from streamer.cli.daemons import keep_freed_memory
+from streamer.runtime.system import keep_freed_memory
 
 ROUNDS = 3
 # (lines, samples, bands, p). The first five sizes are those of Wu et al. (2013).

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from streamer.cli.daemons import keep_freed_memory
+from streamer.runtime.system import keep_freed_memory
 from streamer.wire import Line, Receiver, Sender
 
 CASES = {"at its own pace": [], "at 800 lines a second": ["--line-rate=800"]}

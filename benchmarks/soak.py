@@ -30,8 +30,8 @@ from benchmarks import soak_belt
 from benchmarks.growth import print_growth, usage
 from streamer import unmix
 from streamer.job.sources import open_source
-from streamer.runtime.daemon_pair import usable_endpoint
-from streamer.runtime.thread_priority import run_in_background
+from streamer.runtime.system import run_in_background
+from streamer.wire.sender import usable_endpoint
 
 SAMPLE_EVERY_S = 1.0
 PATIENCE_S = 240  # for a start that compiles, and for the last products

@@ -16,8 +16,8 @@ from benchmarks.growth import print_growth, usage
 from sensor_sim.belt import BELT, BeltScene
 from streamer import Subscriber
 from streamer.processor.daemon import MAX_UNFINISHED
-from streamer.runtime.daemon_pair import usable_endpoint
 from streamer.runtime.rotating_log import OLDER_FILES, ROTATE_BYTES
+from streamer.wire.sender import usable_endpoint
 from tests.belt import mismatches, write_belt_files
 
 MODES = "belt-live", "belt-keep", "belt-kills"

@@ -18,7 +18,7 @@ from gpu_stages.cuda.device import first_line
 from gpu_stages.self_test import CHECKS, Results, Trial, differences, stream
 from gpu_stages.unmixer import OnlineUnmixer
 from streamer import __version__
-from streamer.runtime.machine import machine_facts
+from streamer.runtime.system import machine_facts
 
 PACKAGES = ("numpy", "scipy", "numba", "llvmlite", "pyzmq", "msgpack", "cupy", "nvidia-cu")
 PERIOD_S, WAKES = 8.3e-3, 120

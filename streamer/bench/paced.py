@@ -14,8 +14,8 @@ from streamer.bench.workload import LOOPBACK, Workload
 from streamer.errors import StreamerError
 from streamer.job.pipeline import USUAL_COUNT
 from streamer.runtime.child_process import child
-from streamer.runtime.daemon_pair import usable_endpoint
 from streamer.wire import Line, Receiver, SceneEnded
+from streamer.wire.sender import usable_endpoint
 
 MEMORY_SCENES = 4
 PERCENTILES = ("p50", "p95", "p99", "max")

@@ -13,7 +13,8 @@ from sensor_sim import BeltRecipe, BeltScene, SceneRecipe, SyntheticScene
 from sensor_sim.errors import SimulatorError
 from streamer.errors import ExitCode, InputError, StreamerError
 from streamer.reports.reading import load_reports, logged_reports
-from streamer.runtime.daemon_pair import run_pair
+from streamer.runtime.daemon_pair import standing_by
+from streamer.wire.sender import usable_endpoint
 
 LOOPBACK = "tcp://127.0.0.1:*"
 SCENE_VALUES = 64_000_000  # about as many as wtc-sim has
@@ -44,7 +45,12 @@ class Workload:
         with tempfile.TemporaryDirectory() as out, tempfile.TemporaryFile() as log:
             processor = [*self.unmixing, f"--out={out}", f"--scenes={scenes}"]
             processor += [f"--scene-lines={cut_lines}"] if cut_lines else []
-            code = run_pair(sensor, processor, LOOPBACK, stdout=subprocess.DEVNULL, stderr=log)
+            streams = {"stdout": subprocess.DEVNULL, "stderr": log}
+            with standing_by(processor_streams=streams) as pair:
+                pair.endpoint = usable_endpoint(LOOPBACK)
+                pair.start_processor(processor)
+                pair.start_simulator(sensor)
+                code = pair.wait()
             if code > 128:
                 raise KeyboardInterrupt
             if code not in (ExitCode.DONE, ExitCode.MISSED):

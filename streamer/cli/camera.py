@@ -15,6 +15,7 @@ from streamer.cli.simulate import BIND, BUFFER, opened_sender
 from streamer.errors import ExitCode, InputError
 from streamer.job.flags import FILE
 from streamer.job.options import LISTENING, LOG_JSON
+from streamer.runtime.system import USER_SIGNALS, handle_signals
 from streamer.scene_info import MAX_LINES
 
 
@@ -68,8 +69,7 @@ def command(address: str | None, save_reference: Path | None, **values: Any) -> 
       streamer camera 192.168.10.2 --set PixelFormat=Mono12 --wavelengths bands.csv
     """
     daemons.begin(values["quiet"], values["log_json"])
-    for number in (signal.SIGUSR1, signal.SIGUSR2):
-        signal.signal(number, signal.SIG_IGN)  # until there are lines
+    handle_signals(USER_SIGNALS, signal.SIG_IGN)  # until there are lines
     from streamer.runtime.nonblocking_output import spooled_output
     from streamer.sensor import camera
     from streamer.sensor.simulator import patiently
@@ -95,8 +95,8 @@ def command(address: str | None, save_reference: Path | None, **values: Any) -> 
         return ExitCode.DONE
     with opened_sender(values) as sender:
         daemon = camera.CameraDaemon(options, sender, stop)
-        signal.signal(signal.SIGUSR1, lambda *_: daemon.take_reference("dark"))
-        signal.signal(signal.SIGUSR2, lambda *_: daemon.take_reference("white"))
+        signal.signal(USER_SIGNALS[0], lambda *_: daemon.take_reference("dark"))
+        signal.signal(USER_SIGNALS[1], lambda *_: daemon.take_reference("white"))
         acquisition = camera.open_camera(options, stop)
         daemons.keep_pauses_short()
         logging.getLogger(__name__).info("the sensor is at %s", sender.endpoint)

@@ -1,6 +1,5 @@
 """What both daemons do around their work: logging, signals and a quick interpreter."""
 
-import ctypes
 import gc
 import json
 import logging
@@ -15,7 +14,7 @@ from gpu_stages.errors import UnmixingError
 from streamer.cli import exit_code_of
 from streamer.errors import StreamerError
 from streamer.runtime.child_process import follow_parent
-from streamer.runtime.thread_priority import run_promptly
+from streamer.runtime.system import handle_signals, keep_freed_memory, run_promptly
 
 # Between two collections. Importing makes many objects, and no garbage.
 _OBJECTS_WHILE_LOADING, _OBJECTS_LATER = 50_000, gc.get_threshold()[0]
@@ -41,8 +40,7 @@ class _Json(logging.Formatter):
 
 def begin(quiet: bool = False, log_json: bool = False) -> None:
     """Call first. Until on_stop, a signal ends the process quietly: nothing is in hand yet."""
-    for number in _SIGNALS:
-        signal.signal(number, lambda *_: os._exit(0))
+    handle_signals(_SIGNALS, lambda *_: os._exit(0))
     gc.set_threshold(_OBJECTS_WHILE_LOADING)
     run_promptly()
     follow_parent()
@@ -60,16 +58,6 @@ def errors_logged() -> Iterator[None]:
             raise
         logging.getLogger(__name__).error("%s", error)
         sys.exit(exit_code_of(error))
-
-
-def keep_freed_memory() -> None:
-    """Have glibc reuse freed blocks. Fresh pages for a line's arrays cost as much as its sums."""
-    mallopt = getattr(ctypes.CDLL(None), "mallopt", None)
-    if mallopt is not None:
-        trim_threshold, mmap_threshold, arena_max = -1, -3, -8
-        mallopt(trim_threshold, 2**29)
-        mallopt(mmap_threshold, 2**25)
-        mallopt(arena_max, 1)  # so that what one thread frees serves the others
 
 
 def log_plainly(level: int) -> None:
@@ -90,12 +78,10 @@ def on_stop(stop: Callable[[], None]) -> None:
     def first(*_: object) -> None:
         # The first process of a container is not ended by a signal that it leaves unhandled.
         second = (lambda number, _: os._exit(128 + number)) if os.getpid() == 1 else signal.SIG_DFL
-        for number in _SIGNALS:
-            signal.signal(number, second)
+        handle_signals(_SIGNALS, second)
         stop()
 
-    for number in _SIGNALS:
-        signal.signal(number, first)
+    handle_signals(_SIGNALS, first)
 
 
 def keep_pauses_short() -> None:

@@ -40,7 +40,7 @@ def command(
       streamer run cuprite-sim --out out
     """
     from streamer.dashboard.watched_pair import held_output, watch_pair
-    from streamer.runtime.daemon_pair import standing_by, usable_endpoint
+    from streamer.runtime.daemon_pair import standing_by
 
     as_json = values.get("json_lines")
     watched = on_a_terminal() and not (no_dashboard or as_json or values.get("log_json"))
@@ -54,6 +54,7 @@ def command(
         ) as pair,
     ):
         from streamer.wire import load_keys
+        from streamer.wire.sender import usable_endpoint
 
         scenes = chosen_scenes(scenes, values)
         for_processor = [f"--expect-dtype={dtype}" for dtype in _checked_dtypes(scenes, values)]

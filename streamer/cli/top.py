@@ -32,7 +32,7 @@ def command(
       streamer top --connect tcp://127.0.0.1:5578
     """
     from streamer.runtime.child_process import caught_signals
-    from streamer.runtime.thread_priority import run_in_background
+    from streamer.runtime.system import run_in_background
 
     run_in_background()
     with caught_signals() as signals:

@@ -10,6 +10,7 @@ from streamer.cli.command import LongCommand, taken, with_options
 from streamer.cli.config import CONFIG
 from streamer.job.flags import SCENE
 from streamer.job.options import OUT, READING, UNMIXING
+from streamer.runtime.system import keep_freed_memory
 
 
 @with_options(OUT, *READING, *UNMIXING, CONFIG)
@@ -59,7 +60,7 @@ def command(
 
     gc.freeze()
     gc.enable()
-    daemons.keep_freed_memory()
+    keep_freed_memory()
     daemons.log_plainly(logging.INFO)
     plan = Plan(taken(values, UNMIXING), taken(values, READING), out)
     code = run_campaign(files, plan, joint, resume, scheduler, not no_pictures)

@@ -3,6 +3,8 @@
 import os
 import sys
 
+from streamer.runtime.system import in_foreground
+
 REDRAW_EVERY_S = 0.5
 
 
@@ -11,7 +13,4 @@ def on_a_terminal() -> bool:
     streams = sys.stdin, sys.stdout, sys.stderr  # Textual draws on the last
     if os.environ.get("TERM") == "dumb" or not all(each and each.isatty() for each in streams):
         return False
-    try:
-        return os.tcgetpgrp(0) == os.getpgrp()  # a background job would be stopped for drawing
-    except OSError:
-        return True  # a terminal without job control
+    return in_foreground()

@@ -25,6 +25,7 @@ from streamer.dashboard.state import State
 from streamer.dashboard.styled_text import PLAIN, Picture, Row, View
 from streamer.dashboard.waterfall import Waterfall
 from streamer.errors import StreamerError
+from streamer.runtime.system import JOB_CONTROL_SIGNALS, handle_signals
 from streamer.telemetry.listener import Listener
 
 _LISTEN_EVERY_S = REDRAW_EVERY_S
@@ -149,8 +150,7 @@ class Dashboard(App[StreamerError | None]):
     def on_mount(self) -> None:
         if not self.is_headless:
             # After a SIGSTOP, Textual would start afresh, and take its raw mode for the user's own.
-            for number in signal.SIGTSTP, signal.SIGCONT:
-                signal.signal(number, signal.SIG_DFL)
+            handle_signals(JOB_CONTROL_SIGNALS, signal.SIG_DFL)
             gc.freeze()
         self.set_interval(min(self._interval_s, _LISTEN_EVERY_S), self.tick)
         self.tick()

@@ -10,7 +10,7 @@ from tempfile import TemporaryFile
 from typing import IO, TYPE_CHECKING, Any
 
 from streamer.runtime.daemon_pair import Pair
-from streamer.runtime.thread_priority import run_in_background
+from streamer.runtime.system import run_in_background
 
 if TYPE_CHECKING:
     from streamer.wire import Keys

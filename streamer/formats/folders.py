@@ -1,7 +1,6 @@
 """The output folder: safe names, and files and folders that appear whole or not at all."""
 
 import errno
-import fcntl
 import itertools
 import os
 import shutil
@@ -11,6 +10,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from streamer.errors import InputError, StreamerError
+from streamer.runtime.system import lock, open_folder, sync
 
 INCOMPLETE = ".incomplete"
 _STAGING_PREFIX = ".streamer-staging-"
@@ -49,9 +49,13 @@ def sweep_stale(out: str | os.PathLike[str]) -> list[Path]:
     """Remove the staging folders that dead processes left in `out`, and return them."""
     removed = []
     for path in Path(out).glob(f"{_STAGING_PREFIX}*"):
-        with suppress(OSError), _opened(path) as descriptor:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            shutil.rmtree(path)
+        with suppress(OSError):
+            descriptor = open_folder(path)
+            try:
+                lock(descriptor, wait=False)
+                shutil.rmtree(path)
+            finally:
+                os.close(descriptor)
             removed.append(path)
     return removed
 
@@ -157,30 +161,12 @@ def remove_product(path: Path) -> None:
 def _claim(folder: Path) -> int | None:
     """A descriptor that locks a new folder, or None if a sweep removed it before the lock."""
     try:
-        descriptor = os.open(folder, os.O_RDONLY)
+        descriptor = open_folder(folder)
     except FileNotFoundError:
         return None
     with suppress(OSError):  # where there are no locks, a sweep cannot take one either
-        fcntl.flock(descriptor, fcntl.LOCK_EX)
+        lock(descriptor)
     if folder.exists():
         return descriptor
     os.close(descriptor)
     return None
-
-
-@contextmanager
-def _opened(path: Path) -> Iterator[int]:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        yield descriptor
-    finally:
-        os.close(descriptor)
-
-
-def sync(path: Path) -> None:
-    with _opened(path) as descriptor:
-        try:
-            os.fsync(descriptor)
-        except OSError as error:
-            if error.errno != errno.EINVAL:  # some network file systems cannot sync a folder
-                raise

@@ -8,7 +8,7 @@ from contextlib import nullcontext
 from typing import Any
 
 from deadlines import SceneTimer
-from streamer.runtime.thread_priority import run_in_background
+from streamer.runtime.system import run_in_background
 
 
 class FinalThreads(ThreadPoolExecutor):

@@ -17,7 +17,7 @@ from streamer.processor.retention import Retention
 from streamer.processor.scene_report import ReportLog
 from streamer.processor.scene_writer import SceneWriter
 from streamer.reports.picture_process import PictureProcess
-from streamer.runtime.thread_priority import run_in_background
+from streamer.runtime.system import run_in_background
 from streamer.wire import Receiver
 
 _LEAST_PATIENCE_S = 0.5

@@ -14,8 +14,8 @@ from gpu_stages.arrays import Raw
 from streamer.formats.envi_header import braced_list, format_header
 from streamer.formats.folders import safe_name, sync, writing
 from streamer.formats.geo.georeference import georeference_fields
-from streamer.formats.positioned import write_at
 from streamer.products.line_table import LineRecord, add_keys, as_csv, cells, heading, utc
+from streamer.runtime.system import write_at
 from streamer.scene_info import SceneInfo
 from streamer.wire import Reference
 

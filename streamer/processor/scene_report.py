@@ -21,8 +21,8 @@ from streamer.products.report_schema import (
     StreamFacts,
 )
 from streamer.reports.wording import cheaper_flags
-from streamer.runtime.machine import memory_use
 from streamer.runtime.rotating_log import RotatingLog
+from streamer.runtime.system import memory_use
 from streamer.wire import Receiver
 
 

@@ -30,7 +30,7 @@ from streamer.processor.scene_report import judge, stream_of, why_dropped, with_
 from streamer.processor.stream_materials import final_material_ids
 from streamer.products.assemble import Product, write_product
 from streamer.products.coordinate_cache import DiskCoordinateCache
-from streamer.runtime.machine import memory_use
+from streamer.runtime.system import memory_use
 from streamer.wire import Receiver
 
 # A product ends at its last line, as incomplete, if more NaN rows would follow than both this

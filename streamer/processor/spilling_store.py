@@ -12,7 +12,7 @@ import numpy as np
 
 from gpu_stages.arrays import Raw
 from streamer.formats.folders import writing
-from streamer.formats.positioned import write_at
+from streamer.runtime.system import write_at
 from streamer.scene_info import MAX_LINE_BYTES, SceneInfo
 
 LINE_OVERHEAD_BYTES = 1024  # the objects around a line, so that tiny lines are bounded as well

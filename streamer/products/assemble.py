@@ -27,8 +27,8 @@ from streamer.products.report_schema import (
     WarningEntry,
 )
 from streamer.products.writer import ProductWriter
-from streamer.runtime.machine import machine_facts
 from streamer.runtime.rotating_log import json_lines
+from streamer.runtime.system import machine_facts
 from streamer.scene_info import SceneInfo
 
 

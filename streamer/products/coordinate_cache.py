@@ -1,6 +1,5 @@
 """Disk room for the coordinates of a long scene's pixels, between the sweeps of a search."""
 
-import os
 import tempfile
 import threading
 from collections.abc import Callable
@@ -13,7 +12,7 @@ import numpy as np
 from gpu_stages.arrays import Affine
 from gpu_stages.core.backend import Points
 from gpu_stages.core.block import Block
-from streamer.formats.positioned import write_at
+from streamer.runtime.system import read_at, write_at
 
 
 class _Slot(NamedTuple):
@@ -77,7 +76,7 @@ class DiskCoordinateCache:
     def _load(self, slot: _Slot) -> Points:
         assert self._file is not None
         parts = [np.empty(shape, dtype) for shape, dtype in slot.layout]
-        size = os.preadv(self._file.fileno(), [part.data for part in parts], slot.position)
+        size = read_at(self._file.fileno(), [part.data for part in parts], slot.position)
         if size < sum(part.nbytes for part in parts):
             raise OSError("the coordinate_cache is shorter than what was written to it")
         return slot.kind(*parts)

@@ -7,6 +7,7 @@ from itertools import chain
 from typing import Any
 
 from streamer.runtime.rotating_log import RotatingLog
+from streamer.runtime.system import write_at
 
 EVENT_MAP = "events.geojson"
 OPENING = b'{"type": "FeatureCollection", "features": [\n'
@@ -78,7 +79,7 @@ class EventMap(RotatingLog):
             at = file.seek(max(0, file.seek(0, os.SEEK_END) - len(CLOSING)))
             data = (b",\n" if at else OPENING) + points + CLOSING
             if file.write(data) != len(data):
-                os.pwrite(file.fileno(), CLOSING, at)
+                write_at(file.fileno(), CLOSING, at)
                 file.truncate(at and at + len(CLOSING))
                 raise OSError("the disk is full")
 

@@ -1,6 +1,5 @@
 """What went out live, kept on disk until the scene's product takes it as live/NAME."""
 
-import os
 import tempfile
 import threading
 from collections.abc import Mapping, Sequence
@@ -13,8 +12,8 @@ import numpy as np
 from gpu_stages.arrays import Raw
 from gpu_stages.stages.protocol import Output
 from streamer.formats import folders
-from streamer.formats.positioned import write_at
 from streamer.products.writer import ProductWriter
+from streamer.runtime.system import read_at, write_at
 
 FOLDER = "live"
 _PATIENCE_S = 2.0  # for the delayed rows that come with the next cut's first lines
@@ -79,7 +78,8 @@ class LiveImages:
         for row, (offset, size) in self._places.get(output.name, {}).items():
             assert self._file
             if 0 <= row < lines:
-                data = os.pread(self._file.fileno(), size, offset)
+                data = bytearray(size)
+                read_at(self._file.fileno(), [data], offset)
                 values = np.frombuffer(data, output.dtype).reshape(samples, -1)
                 if (lacking := len(output.bands) - values.shape[1]) > 0:
                     values = np.hstack([values, *[0 * values[:, :1]] * lacking])  # NaN stays NaN

@@ -19,9 +19,9 @@ from streamer.formats.envi_header import braced_list, braced_text, format_header
 from streamer.formats.geo import georeference
 from streamer.formats.geo.georeference import georeference_fields
 from streamer.formats.palette import material_colours
-from streamer.formats.positioned import write_at
 from streamer.formats.text import csv_text
 from streamer.products.flusher import Flusher
+from streamer.runtime.system import write_at
 from streamer.scene_info import SceneInfo
 
 STAMP = ".stamp.json"

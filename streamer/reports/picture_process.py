@@ -13,7 +13,7 @@ from pathlib import Path
 from deadlines import printable
 from streamer.errors import StreamerError
 from streamer.products.report_schema import SceneReport
-from streamer.runtime.thread_priority import run_when_idle
+from streamer.runtime.system import never_block, run_when_idle, start_module
 
 log = logging.getLogger(__name__)
 PATIENCE_S = 2.0  # on closing, with a process that a busy host may never let run
@@ -92,16 +92,10 @@ class PictureProcess:
         if self._process is None or self._process.poll() is not None:
             self._end_process()
             self._waiting.clear()
-            self._process = subprocess.Popen(
-                [sys.executable, "-P", "-m", __name__],
-                bufsize=0,
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                process_group=0,  # Ctrl-C is for the daemon, which then waits for the pictures
-            )
+            self._process = start_module(__name__, bufsize=0, stdout=subprocess.PIPE)
             run_when_idle(self._process.pid)  # now, so that its imports delay no line
             assert self._process.stdout is not None
-            os.set_blocking(self._process.stdout.fileno(), False)
+            never_block(self._process.stdout)
         return self._process
 
     def _end_process(self) -> bool:

@@ -4,13 +4,14 @@ import json
 import os
 import signal
 import subprocess
-import sys
 import tempfile
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
+
+from streamer.runtime.system import HANG_UP, ask_self_to_stop, start_module
 
 _FOLLOW = "HSI_STREAMER_FOLLOWS_PARENT"
 _GRACE_S = 30
@@ -22,20 +23,8 @@ def child(
     arguments: Sequence[str], *, standby: bool = False, **streams: Any
 ) -> Iterator["subprocess.Popen[bytes]"]:
     """Run `streamer ARGUMENTS`, and stop it on leaving the block. On standby it awaits release."""
-    process = subprocess.Popen(
-        [
-            sys.executable,
-            "-P",
-            "-m",
-            "streamer.cli.preloaded_start" if standby else "streamer",
-            *arguments,
-        ],
-        stdin=subprocess.PIPE,
-        env={**os.environ, _FOLLOW: "1"},
-        # Out of reach of the terminal's Ctrl-C, so that it gets each signal once: from us.
-        process_group=0,
-        **streams,
-    )
+    module = "streamer.cli.preloaded_start" if standby else "streamer"
+    process = start_module(module, *arguments, env={**os.environ, _FOLLOW: "1"}, **streams)
     with process:
         try:
             yield process
@@ -60,7 +49,7 @@ def follow_parent() -> None:
     def watch() -> None:
         with suppress(OSError):
             os.read(0, 1)  # the parent writes no more, so this returns when its end closes
-        os.kill(os.getpid(), signal.SIGTERM)
+        ask_self_to_stop()
 
     if os.environ.pop(_FOLLOW, None):
         threading.Thread(target=watch, name="parent-watch", daemon=True).start()
@@ -79,7 +68,7 @@ def socket_folder() -> Iterator[Path]:
 def caught_signals() -> Iterator[list[int]]:
     """Requests to stop go into the list, and do nothing else."""
     caught: list[int] = []
-    numbers = signal.SIGINT, signal.SIGTERM, signal.SIGHUP
+    numbers = signal.SIGINT, signal.SIGTERM, HANG_UP
     before = [signal.signal(n, lambda number, _: caught.append(number)) for n in numbers]
     try:
         yield caught

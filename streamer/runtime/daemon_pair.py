@@ -6,13 +6,10 @@ import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from streamer.errors import ExitCode, StreamerError
 from streamer.runtime.child_process import caught_signals, child, release, socket_folder
-
-if TYPE_CHECKING:
-    from streamer.wire import Keys
 
 _GLANCE_S = 0.02
 
@@ -103,26 +100,3 @@ def standing_by(
         child(sensor, standby=True, **simulator_streams or {}) as simulator,
     ):
         yield Pair(simulator, processor, folder, signals)
-
-
-def run_pair(
-    simulator_arguments: Sequence[str],
-    processor_arguments: Sequence[str],
-    bind: str | None = None,
-    **processor_streams: Any,
-) -> int:
-    """Run both to their end, and give the exit code of Pair.poll."""
-    with standing_by(processor_streams=processor_streams) as pair:
-        if bind is not None:
-            pair.endpoint = usable_endpoint(bind)
-        pair.start_processor(processor_arguments)
-        pair.start_simulator(simulator_arguments)
-        return pair.wait()
-
-
-def usable_endpoint(bind: str, keys: "Keys | None" = None, insecure: bool = False) -> str:
-    """The endpoint with any wildcard port filled in; InputError if it cannot be bound."""
-    from streamer.wire import Sender
-
-    with Sender(bind, keys=keys, insecure=insecure) as sender:
-        return sender.endpoint

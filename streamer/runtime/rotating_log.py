@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 ROTATE_BYTES = 4 * 2**20
 OLDER_FILES = 3  # NAME.1 is the newest of them
@@ -28,7 +28,7 @@ class RotatingLog:
             if self.path.stat().st_size >= self._rotate_bytes:
                 self._rotate()
         with self.path.open("a+b", buffering=0) as file:
-            size = self._mended(file.fileno())
+            size = self._mended(file)
             if file.write(data) != len(data):
                 file.truncate(size)
                 raise OSError("the disk is full")
@@ -43,11 +43,12 @@ class RotatingLog:
                         with suppress(ValueError):
                             yield json.loads(line)
 
-    def _mended(self, descriptor: int) -> int:
+    def _mended(self, file: IO[bytes]) -> int:
         """The file's size, after ending a line that a power cut has left unfinished."""
-        size = os.fstat(descriptor).st_size
-        if size and os.pread(descriptor, 1, size - 1) != b"\n":
-            size += os.write(descriptor, b"\n")
+        size = file.seek(0, os.SEEK_END)
+        file.seek(max(0, size - 1))
+        if size and file.read(1) != b"\n":
+            size += file.write(b"\n")
         return size
 
     def _rotate(self) -> None:

@@ -15,7 +15,7 @@ from sensor_sim import Pacer, ReadAhead, line_period_for
 from streamer.errors import InputError
 from streamer.formats.cubes.cube import Cube
 from streamer.job.sources import BeltCube, Source, SyntheticCube
-from streamer.runtime.thread_priority import run_in_background
+from streamer.runtime.system import run_in_background
 from streamer.scene_info import SceneInfo
 
 GLANCE_S = 0.05  # how long a wait may leave a request to stop unseen

@@ -1,20 +1,6 @@
 """Relates the sensor's monotonic clock to the processor's."""
 
-import platform
 from collections import deque
-from contextlib import suppress
-from pathlib import Path
-
-
-def clock_identity() -> str:
-    """Text that is equal in two processes whose time.monotonic() is the same clock."""
-    try:
-        identity = Path("/proc/sys/kernel/random/boot_id").read_text()
-    except OSError:
-        return platform.node()
-    with suppress(OSError):  # a container may shift the clock of the kernel it shares
-        identity += Path("/proc/self/timens_offsets").read_text()
-    return " ".join(identity.split())
 
 
 class ClockOffset:

@@ -13,6 +13,7 @@ import zmq
 from zmq.utils import z85
 
 from streamer.errors import InputError
+from streamer.runtime.system import create_with_mode
 
 StrPath = str | os.PathLike[str]
 
@@ -68,17 +69,11 @@ def write_key_pair(stem: Path) -> tuple[Path, Path]:
     public, secret = zmq.curve_keypair()
     try:
         stem.parent.mkdir(parents=True, exist_ok=True)
-        _create(secret_file, 0o600, b"# Keep this file to yourself.\nsecret %s\n" % secret)
-        _create(public_file, 0o644, b"public %s\n" % public)
+        create_with_mode(secret_file, 0o600, b"# Keep this file to yourself.\nsecret %s\n" % secret)
+        create_with_mode(public_file, 0o644, b"public %s\n" % public)
     except OSError as error:
         raise InputError(f"Cannot write the key {stem}: {error.strerror}.") from None
     return secret_file, public_file
-
-
-def _create(path: Path, mode: int, content: bytes) -> None:
-    # The mode is set at creation, so the secret is never open to others for even a moment.
-    with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
-        file.write(content)
 
 
 def _public_keys(place: Path) -> list[bytes]:

@@ -11,9 +11,9 @@ from typing import Self
 import zmq
 
 from streamer.endpoints import DEFAULT_ENDPOINT
+from streamer.runtime.system import clock_identity
 from streamer.scene_info import MAX_LINE_BYTES
 from streamer.wire import sockets
-from streamer.wire.clock import clock_identity
 from streamer.wire.events import Notice, ReceiverCounters, WireEvent
 from streamer.wire.keys import Keys
 from streamer.wire.messages import MAX_CARRY_BYTES, TIMEOUT_S, Frame, MessageError, decode

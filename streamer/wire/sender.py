@@ -13,10 +13,10 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from streamer.endpoints import DEFAULT_ENDPOINT
 from streamer.errors import InputError, StreamerError
+from streamer.runtime.system import clock_identity
 from streamer.scene_info import SceneInfo
 from streamer.wire import messages, outgoing, sockets
 from streamer.wire.backlog import HeldScene, SenderCounters
-from streamer.wire.clock import clock_identity
 from streamer.wire.headers import MAX_COUNT, Description
 from streamer.wire.keys import Keys
 from streamer.wire.sender_protocol import SendResult, SensorSide
@@ -334,3 +334,9 @@ class Sender:
             send(payload, _LAST, len(payload) < _LEND_FROM_BYTES)
         self._torn = False
         return SendResult.QUEUED
+
+
+def usable_endpoint(bind: str, keys: Keys | None = None, insecure: bool = False) -> str:
+    """The endpoint with any wildcard port filled in; InputError if it cannot be bound."""
+    with Sender(bind, keys=keys, insecure=insecure) as sender:
+        return sender.endpoint

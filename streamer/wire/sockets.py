@@ -1,6 +1,5 @@
 """The one place where sockets are made and given their options."""
 
-import os
 import socket
 import stat
 from contextlib import suppress
@@ -10,6 +9,7 @@ import zmq
 
 from streamer import endpoints
 from streamer.errors import InputError
+from streamer.runtime.system import is_listening
 from streamer.scene_info import MAX_LINE_BYTES
 from streamer.wire.authenticator import guard
 from streamer.wire.keys import Keys
@@ -144,7 +144,5 @@ def _check_path_is_free(endpoint: str) -> None:
         return
     if not stat.S_ISSOCK(mode):
         raise InputError(f"Cannot listen on {endpoint}: a file of that name exists.")
-    with socket.socket(socket.AF_UNIX) as probe:
-        probe.settimeout(1)
-        if probe.connect_ex(os.fspath(path)) == 0:
-            raise InputError(f"Cannot listen on {endpoint}: Address already in use.")
+    if is_listening(path):
+        raise InputError(f"Cannot listen on {endpoint}: Address already in use.")

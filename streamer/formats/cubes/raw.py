@@ -1,10 +1,9 @@
 """Cubes stored as one uncompressed array in a file, in any axis order.
 
-Reads are positioned (`preadv`), so threads share one descriptor without a lock and, unlike with
+Reads are positioned, so threads share one descriptor without a lock and, unlike with
 a memory map, the process does not grow with the file.
 """
 
-import os
 import threading
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -15,6 +14,7 @@ import numpy as np
 from streamer.errors import InputError
 from streamer.formats.cubes.cube import Cube
 from streamer.formats.cubes.reorder import copy_pixels, staggered_rows, to_pixel_order
+from streamer.runtime.system import read_at
 from streamer.scene_info import SceneInfo
 
 _CACHED_BYTES = 2**18
@@ -132,7 +132,7 @@ class RawCube(Cube):
         remaining = target.data.cast("B")
         while remaining:
             try:
-                count = os.preadv(self._file.fileno(), [remaining], position)
+                count = read_at(self._file.fileno(), [remaining], position)
             except OSError as error:
                 raise InputError(f"Cannot read {path}: {error.strerror}.") from error
             if count == 0:

@@ -9,7 +9,7 @@ from gpu_stages.cuda.availability import NoCudaError
 from gpu_stages.self_test import CHECKS
 from streamer.bench import doctor
 from streamer.cli.doctor import command
-from streamer.runtime.machine import machine_facts
+from streamer.runtime.system import machine_facts
 from tests.gpu_stages.cuda import stand_in
 from tests.gpu_stages.cuda.gpu_model import Gpu
 
