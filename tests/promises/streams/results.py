@@ -23,8 +23,6 @@ from tests.promises.streams.scripts import STREAMS
 
 RECORDED = Path(__file__).parent / "d16abc4.json.xz"
 ROOT = Path(__file__).parents[3]
-# Of an array's largest value. Another processor sums float32 in another order.
-ROUNDING = 1e-3
 KEPT_EVERY = 13  # of a line's samples; the mean of all stands for the others
 PLACE_KEYS = "scene", "key", "row", "stream_row", "time", "replayed", "meta", "output_rows"
 REPORT_KEYS = "scene", "shape", "complete", "start_time", "end_time", "solvers", "endmembers"
@@ -103,8 +101,9 @@ def errors_of(lines, scene):
     truth = scene.spectra / np.linalg.norm(scene.spectra, axis=1, keepdims=True)
     share_errors, angles, ids = [], [], set()
     for line in lines:
-        lengths = np.linalg.norm(line["endmembers"], axis=1, keepdims=True)
-        cosines = line["endmembers"] / np.maximum(lengths, 1e-30) @ truth.T
+        endmembers = line["endmembers"].astype(float)
+        lengths = np.linalg.norm(endmembers, axis=1, keepdims=True)
+        cosines = endmembers / np.maximum(lengths, 1e-30) @ truth.T
         shares = scene.shares[line["stream_row"]]
         found = line["abundances"] @ np.eye(len(truth))[cosines.argmax(axis=1)]
         share_errors.append(np.abs(found - shares).mean())
@@ -184,30 +183,33 @@ def _thinned(array, key):
     return kept.ravel().round(4 - math.floor(math.log10(largest or 1))).tolist()
 
 
-def differences(old, new, path=""):
-    """Where the new result is not the old one, but for rounding and for keys that it adds."""
+def differences(old, new, rounding, path=""):
+    """Where the new result is not the old one, but for rounding and for keys that it adds.
+
+    rounding is a share of a number, or of an array's largest value.
+    """
     if isinstance(old, dict) and isinstance(new, dict):
         for key in old:
             if key not in new:
                 yield f"{path}/{key} is missing"
             elif key == "values":
-                yield from _array_differences(old[key], new[key], path)
+                yield from _array_differences(old[key], new[key], rounding, path)
             else:
-                yield from differences(old[key], new[key], f"{path}/{key}")
+                yield from differences(old[key], new[key], rounding, f"{path}/{key}")
     elif isinstance(old, list) and isinstance(new, list):
         if len(old) != len(new):
             yield f"{path} had {len(old)} items, and has {len(new)}"
         for index, pair in enumerate(zip(old, new, strict=False)):
-            yield from differences(*pair, f"{path}/{index}")
+            yield from differences(*pair, rounding, f"{path}/{index}")
     elif isinstance(old, float) and isinstance(new, float):
-        if not math.isclose(old, new, rel_tol=ROUNDING):
+        if not math.isclose(old, new, rel_tol=rounding):
             yield f"{path} was {old}, and is {new}"
     elif old != new:
         yield f"{path} was {old!r}, and is {new!r}"
 
 
-def _array_differences(old, new, path):
-    allowed = ROUNDING * np.abs(np.nan_to_num(old)).max(initial=0)
+def _array_differences(old, new, rounding, path):
+    allowed = rounding * np.abs(np.nan_to_num(old)).max(initial=0)
     if len(old) != len(new) or not np.allclose(new, old, 0, allowed, equal_nan=True):
         yield f"{path} was {old}, and is {new}"
 

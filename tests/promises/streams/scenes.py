@@ -36,13 +36,13 @@ def _counts(reflectance, random):
 
 
 @cache
-def field(seed=1, shade=0.0):
-    """Patches of four minerals that blend. The last one comes into view at about row 30."""
+def field(seed=1, shade=0.0, late_row=28):
+    """Patches of four minerals that blend. The last one comes into view after late_row."""
     random = np.random.RandomState(seed)  # whose numbers NumPy promises never to change
     rows, columns = np.mgrid[:LINES, :SAMPLES]
     phases = random.uniform(0, 0.5, (4, 1, 1)) + np.arange(4)[:, None, None] * np.pi / 2
     weights = np.exp(5 * np.sin(columns / 4.5 + rows / 7 + phases))
-    weights[3] *= np.clip((rows - 28) / 4, 0, 1)
+    weights[3] *= np.clip((rows - late_row) / 4, 0, 1)
     shares = np.moveaxis(weights / weights.sum(axis=0), 0, 2)
     light = 1 - shade * random.uniform(size=(LINES, SAMPLES, 1))
     counts = _counts(light * shares @ _spectra(), random)

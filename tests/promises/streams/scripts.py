@@ -94,7 +94,9 @@ def recalibrated():
 
 
 def _streams():
-    field, shaded = scenes.field(), scenes.field(shade=0.3)
+    # With a material out of view, refits give its index to a variant, and rounding decides which.
+    shade = {"shade": 0.3, "late_row": -4}
+    field, shaded = scenes.field(), scenes.field(**shade)
     belt, specks = scenes.belt(), scenes.field_with_specks()
     four, accurate = "--endmembers=4", "--preset=accurate"
     sorter = [MATERIALS, "--objects", "--background=belt"]
@@ -108,7 +110,7 @@ def _streams():
         "sorter": Stream(sorter, uncut(belt)),
         "anomaly": Stream([four, "--anomaly", "--objects"], uncut(specks)),
         "twice": Stream([four], two_in_turn()),
-        "twice-accurate": Stream([four, accurate], two_in_turn(shade=0.3)),
+        "twice-accurate": Stream([four, accurate], two_in_turn(**shade)),
         "cut-default": Stream([four, CUTS], cut(field), CUT),
         "cut-accurate": Stream([four, accurate, CUTS], cut(shaded), CUT),
         "cut-auto": Stream(["--endmembers=auto", CUTS], cut(belt, lines=None), CUT),

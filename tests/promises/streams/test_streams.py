@@ -7,6 +7,9 @@ import pytest
 from tests.promises.streams import results
 from tests.promises.streams.scripts import STREAMS
 
+# Another CPU sums float32 in another order. That moves results by under 0.03%, or by up to 0.4%
+# where refits build on each other.
+ROUNDING, ROUNDING_OF_REFITS = 0.001, 0.02
 # A learner's choices turn on rounding, so an equally good one may be this much further off.
 LUCK = 1.05
 
@@ -16,21 +19,23 @@ def recorded():
     return results.recorded()
 
 
-def faults_of(old, new):
+def faults_of(name, old, new):
+    rounding = ROUNDING_OF_REFITS if "--preset=accurate" in STREAMS[name].flags else ROUNDING
     exact = {key: value for key, value in old.items() if key != "errors"}
-    faults = list(islice(results.differences(exact, new), 5))
+    faults = list(islice(results.differences(exact, new, rounding), 5))
     for measure, error in old.get("errors", {}).items():
         if not new["errors"][measure] <= LUCK * error:
             faults.append(f"after a cut, {measure} was {error}, and is {new['errors'][measure]}")
-    return faults
+    return [f"{name}: {fault}" for fault in faults]
 
 
 # One test, as the streams share a process whose start costs more than any of them.
 def test_every_stream_is_reproduced(recorded, tmp_path_factory):
     played = results.play(tmp_path_factory.mktemp("streams"), list(STREAMS))
     assert played.keys() == recorded.keys()
-    faults = [f"{name}: {x}" for name in STREAMS for x in faults_of(recorded[name], played[name])]
-    assert not faults, "\n".join(faults)
+    faults = [x for name in STREAMS for x in faults_of(name, recorded[name], played[name])]
+    if faults:
+        pytest.fail("\n".join(faults), pytrace=False)
 
 
 def test_the_release_numbered_each_cuts_models_from_one(recorded):
