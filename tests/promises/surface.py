@@ -4,34 +4,54 @@ At a release, `python -m tests.promises.surface COMMIT` stores it as released/CO
 """
 
 import base64
+import copy
 import dataclasses
 import inspect
 import json
+import re
 import sys
 import tempfile
 from importlib import import_module
 from pathlib import Path
 
 import click
+import msgpack
 import zmq
 
+import streamer
 from streamer.cli import COMMANDS
 from streamer.job.pipeline import Pipeline
 from streamer.products.provenance import input_record
-from tests.reference import small_scene
-from tests.streamer.telemetry.rig import Rig
+from tests.promises.checkouts import PACKAGES, Checkout, start_scene
+from tests.promises.streams import scenes
+from tests.system.processes import PATIENCE_S
 
 RELEASED = Path(__file__).parent / "released"
-PACKAGES = "streamer", "gpu_stages", "sensor_sim", "deadlines"
-# The manual names only these members of classes that have more.
-DOCUMENTED = {"gpu_stages.OnlineUnmixer": {"push", "model", "finish"}}
+HOME = Path(streamer.__file__).parents[1]
+
+# A program is handed these, and makes none.
+HANDED_OUT = "gpu_stages.LiveResult", "gpu_stages.Unmixing", "LiveLine", "FinishedScene"
+HANDED_OUT += "gpu_stages.SceneFacts", "gpu_stages.Estimates", "gpu_stages.Lines"
+# Parameters and members that the manual does not offer, whatever else it calls by these names.
+NOT_OFFERED = {
+    "gpu_stages.OnlineUnmixer": ("tracker", "stage_runner", "first_row", "outputs"),
+    "gpu_stages.Lines": ("backend", "block"),
+    "gpu_stages.Output": ("shape",),
+    "gpu_stages.SceneFacts": ("materials", "names", "of"),
+}
 RESUMED_OPTIONS = [
     {},
     {"endmembers": 4},
     {"preset": "accurate"},
     {"endmembers": 5, "extract": "ppi", "skewers": 500, "classify": True},
     {"abundances": "fcls", "spp": 5, "bands": "1-20", "saturation": 4000.0, "false_alarm": 0.001},
+    {"preset": "accurate", "endmembers": "auto", "count_method": "nwhfc"},
+    {"pca": "mnf", "extract": "vca", "count_method": "distinct", "live_abundances": "nnls"},
+    {"anomaly": True, "objects": True},
+    {"anomaly": True, "anomaly_method": "rx", "anomaly_rate": 0.01},
+    {"objects": True, "min_pixels": 5, "refine": True, "abundances": "auto"},
 ]
+LIVE_LINES = 16  # in two cuts
 
 
 def python_names():
@@ -45,6 +65,24 @@ def python_names():
     return names
 
 
+def documented(names):
+    """Those that the manual offers: of a class's members, the ones that it names as code."""
+    pages = "".join(page.read_text(encoding="utf-8") for page in sorted(HOME.glob("docs/*.md")))
+    code = re.findall(r"```.*?```|`[^`]+`", pages, re.DOTALL)
+    words = set(re.findall(r"\w+", " ".join(code)))
+    kept = {}
+    for name, parameters in names.items():
+        owner, _, last = name.rpartition(".")
+        is_member = owner in names and " is a " not in name
+        if is_member and (last not in words or last in NOT_OFFERED.get(owner, ())):
+            continue
+        if name in HANDED_OUT or parameters is None:
+            kept[name] = None
+        else:
+            kept[name] = [x for x in parameters if x["name"] not in NOT_OFFERED.get(name, ())]
+    return kept
+
+
 def _described(name, thing):
     """By dotted name, the parameters of what can be called, and None for anything else."""
     if not inspect.isclass(thing):
@@ -55,7 +93,7 @@ def _described(name, thing):
     if dataclasses.is_dataclass(thing):
         members |= {field.name for field in dataclasses.fields(thing)}
     described = {name: _parameters(thing)}
-    for member in sorted(DOCUMENTED.get(name, members) & members):
+    for member in sorted(members):
         value = getattr(thing, member, None)
         is_ours = inspect.isfunction(value) or inspect.ismethod(value)
         described[f"{name}.{member}"] = _parameters(value) if is_ours else None
@@ -75,15 +113,32 @@ def _parameters(function):
 
 
 def flags():
-    """By command and flag, whether it takes a value, and which ones if it lists them."""
+    """By command and flag, hidden ones too: what it takes, and what holds without it."""
     found = {}
     for name in COMMANDS:
-        for option in import_module(f"streamer.cli.{name}").command.params:
+        command = import_module(f"streamer.cli.{name}").command
+        context = command.make_context(name, [], resilient_parsing=True)
+        for option in command.params:
             if isinstance(option, click.Option):
                 for flag in option.opts + option.secondary_opts:
-                    choices = [str(choice) for choice in getattr(option.type, "choices", ())]
-                    found[f"{name} {flag}"] = {"is_flag": option.is_flag, "choices": choices}
+                    found[f"{name} {flag}"] = _flag(option, context)
     return found
+
+
+def _flag(option, context):
+    """Most defaults are filled in after parsing, so that only the help shows them."""
+    shown = copy.copy(option)
+    shown.hidden = False
+    stated = re.search(r"\[default: ([^\s;\]]+)[;\]]", shown.get_help_record(context)[1])
+    default = context.params.get(option.name)
+    return {
+        "is_flag": option.is_flag,
+        "choices": [str(choice) for choice in getattr(option.type, "choices", ())],
+        "repeatable": option.multiple,
+        "required": option.required,
+        "default": json.loads(json.dumps(default, default=str)),
+        "stated_default": stated and stated[1],
+    }
 
 
 def resume_digests():
@@ -96,28 +151,44 @@ def resume_digests():
 
 
 def live_messages():
-    """All that a processor publishes on a small scene, each message as its frames."""
-    with tempfile.TemporaryDirectory() as folder, Rig(f"ipc://{folder}/live", endmembers=3) as rig:
-        socket = rig.enter_context(zmq.Context.instance().socket(zmq.SUB))
-        socket.connect(rig.endpoint)
-        socket.subscribe(b"")
-        rig.until(lambda: socket.poll(10))
-        rig.start("field", small_scene().cube()[:4, :16, :12].copy())
-        rig.feed(range(4))
-        rig.tick()
-        rig.finish(spectra=rig.scene.unmixer.model.endmembers)
-        rig.tick()
-        rig.publisher.say_goodbye()
-        messages = []
-        while socket.poll(1000):
-            messages.append(socket.recv_multipart())
-        return messages
+    """All that a real processor publishes on a cut stream, each message as its frames."""
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        zmq.Context.instance().socket(zmq.SUB) as socket,
+        streamer.Sender(f"ipc://{folder}/wire") as sender,
+    ):
+        flags = ["--endmembers=3", "--objects", "--scenes=2"]
+        flags += [f"--scene-lines={LIVE_LINES // 2}"]
+        with Checkout(HOME).processor(folder, *flags) as processor:
+            socket.rcvtimeo = 1000 * PATIENCE_S
+            socket.connect(f"ipc://{folder}/live")
+            for topic in b"line", b"batch", b"event", b"frame", b"history":
+                socket.subscribe(topic)
+            messages = _heard_until(socket, lambda history: True)
+            _send_belt(sender)
+            messages += _heard_until(socket, lambda history: history["goodbye"])
+            assert processor.wait() == 0, processor.output
+    return messages
+
+
+def _send_belt(sender):
+    start_scene(sender, "belt", LIVE_LINES)
+    for row, line in enumerate(scenes.belt().counts[6 : 6 + LIVE_LINES]):
+        sender.send_line(line, meta={"encoder": row, "latitude": 52.5, "lamp": True, "by": "me"})
+    sender.end_scene()
+
+
+def _heard_until(socket, is_last):
+    messages = [socket.recv_multipart()]
+    while messages[-1][0] != b"history" or not is_last(msgpack.unpackb(messages[-1][1])):
+        messages.append(socket.recv_multipart())
+    return messages
 
 
 if __name__ == "__main__":
     live = [[base64.b64encode(frame).decode() for frame in frames] for frames in live_messages()]
     surface = {
-        "python": python_names(),
+        "python": documented(python_names()),
         "flags": flags(),
         "digests": resume_digests(),
         "live": live,

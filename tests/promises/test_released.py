@@ -5,6 +5,7 @@ import json
 import time
 
 import msgpack
+import numpy as np
 import pytest
 import zmq
 
@@ -12,9 +13,11 @@ import streamer
 from tests.promises import surface
 
 POSITIONAL = "POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD"
+PINS = sorted(surface.RELEASED.glob("*.json"))
+WITH_DEFAULTS = [path for path in PINS if path.stem != "ff7bfa8"]
 
 
-@pytest.fixture(params=sorted(surface.RELEASED.glob("*.json")), ids=lambda path: path.stem)
+@pytest.fixture(params=PINS, ids=lambda path: path.stem)
 def released(request):
     return json.loads(request.param.read_text())
 
@@ -49,6 +52,17 @@ def test_every_flag_takes_what_it_took(released):
             assert set(old["choices"]) <= set(flags[name]["choices"]), name
 
 
+@pytest.mark.parametrize("released", WITH_DEFAULTS, ids=lambda path: path.stem, indirect=True)
+def test_every_flag_has_the_default_that_it_had(released):
+    flags = surface.flags()
+    for name, old in released["flags"].items():
+        assert flags[name]["repeatable"] or not old["repeatable"], name
+        assert old["required"] or not flags[name]["required"], name
+        assert flags[name]["default"] == old["default"], name
+        if old["default"] is None and old["stated_default"]:
+            assert flags[name]["stated_default"] == old["stated_default"], name
+
+
 def test_resume_knows_the_products_of_the_release(released):
     assert surface.resume_digests()[: len(released["digests"])] == released["digests"]
 
@@ -58,10 +72,12 @@ def frames_of(released):
 
 
 def test_a_subscriber_reads_a_processor_of_the_release(released, tmp_path_factory):
-    endpoint, finished = f"ipc://{tmp_path_factory.mktemp('s')}/live", []
+    endpoint, finished, events = f"ipc://{tmp_path_factory.mktemp('s')}/live", [], []
     with (
         zmq.Context.instance().socket(zmq.XPUB) as socket,
-        streamer.Subscriber(endpoint, on_finished=finished.append) as subscriber,
+        streamer.Subscriber(
+            endpoint, on_finished=finished.append, on_event=events.append
+        ) as subscriber,
     ):
         socket.bind(endpoint)
         topics, deadline = set(), time.monotonic() + 60
@@ -73,9 +89,28 @@ def test_a_subscriber_reads_a_processor_of_the_release(released, tmp_path_factor
         for frames in frames_of(released):
             socket.send_multipart(frames)
         lines = list(subscriber)
-    assert [(line.scene, line.row) for line in lines] == [("field", row) for row in range(4)]
-    assert all(line.abundances.shape == (16, 3) == (16, len(line.names)) for line in lines)
-    assert [(scene.scene, scene.verdict) for scene in finished] == [("field", "met")]
+    sent = messages_of(frames_of(released), b"line")
+    assert len(lines) == len(sent) > 0
+    for line, message in zip(lines, sent, strict=True):
+        got = vars(line) | {f"outputs/{name}": array for name, array in line.outputs.items()}
+        # Only an output that describes an earlier line has its row in the message.
+        assert message.pop("output_rows", {}).items() <= line.output_rows.items()
+        np.testing.assert_equal({name: got[name] for name in message}, message)
+    assert events == [message["event"] for message in messages_of(frames_of(released), b"event")]
+    scenes = messages_of(frames_of(released), b"history")[-1]["scenes"]
+    assert [(x.scene, x.verdict) for x in finished] == [(x["name"], "met") for x in scenes] != []
+
+
+def messages_of(messages, topic):
+    """Those of one topic, each with its arrays under their names."""
+    found = []
+    for _, packed, *buffers in (frames for frames in messages if frames[0] == topic):
+        message = msgpack.unpackb(packed)
+        del message["v"]
+        for (name, dtype, shape), buffer in zip(message.pop("arrays"), buffers, strict=True):
+            message[name] = np.frombuffer(buffer, dtype).reshape(shape)
+        found.append(message)
+    return found
 
 
 def layout_of(messages):
@@ -102,11 +137,21 @@ def layout_of(messages):
     return found
 
 
-def test_a_listener_of_the_release_finds_all_that_it_reads(released):
+# One test for all releases, as it starts a processor.
+def test_a_listener_of_a_release_finds_all_that_it_reads():
     messages = surface.live_messages()
-    assert layout_of(frames_of(released)) - layout_of(messages) == set()
     # It takes each line by itself, and a subscription is to a topic's prefix.
     lines = [frames for frames in messages if frames[0].startswith(b"line")]
-    assert len(lines) == 4
-    demanded = {each for each in layout_of(frames_of(released)) if each[0] == b"line"}
-    assert all(demanded <= layout_of([frames]) for frames in lines)
+    assert len(lines) == surface.LIVE_LINES
+    for pin in PINS:
+        layout = layout_of(frames_of(json.loads(pin.read_text())))
+        assert layout - layout_of(messages) == set(), pin.stem
+        demanded = {each for each in layout if each[0] == b"line"}
+        assert all(demanded <= layout_of([frames]) for frames in lines), pin.stem
+
+    def places_in(messages):
+        lines = messages_of(messages, b"line")
+        return [(x["scene"], x["row"], x["stream_row"], x["row"] or x["model"]) for x in lines]
+
+    released = json.loads((surface.RELEASED / "d16abc4.json").read_text())
+    assert places_in(messages) == places_in(frames_of(released))
