@@ -5,7 +5,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c c
 
 CUDA ?= cuda13
 
-.PHONY: run test test-manual test-gpu compiled lint bench
+.PHONY: run test test-manual test-releases test-gpu compiled lint bench
 
 run: $(VENV)/.product
 	$(BIN)/streamer run
@@ -15,10 +15,13 @@ bench: $(VENV)/.product
 
 # Many tests mostly wait, so there are more workers than a small machine has cores.
 test: compiled
-	$(BIN)/python -m pytest -n 3 --dist worksteal -m "not manual"
+	$(BIN)/python -m pytest -n 3 --dist worksteal -m "not manual and not releases"
 
 test-manual: compiled
 	$(BIN)/python -m pytest -n 3 --dist worksteal -m manual tests/docs
+
+test-releases: compiled
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m releases tests/promises
 
 # Once, or else hundreds of child processes may each do it, as under PYTHONDONTWRITEBYTECODE.
 compiled: $(VENV)/.test

@@ -3,6 +3,7 @@
 `python -m tests.promises.stored COMMIT` has that release make them, as released/COMMIT.tar.xz.
 """
 
+import csv
 import sys
 import tarfile
 import tempfile
@@ -15,7 +16,7 @@ import numpy as np
 import streamer
 from tests.promises.checkouts import start_scene, unpacked
 from tests.promises.streams import scenes
-from tests.system.processes import PATIENCE_S
+from tests.system.processes import PATIENCE_S, image_of
 
 RELEASED = Path(__file__).parent / "released"
 CUT, SENT = 24, 40  # lines: one cut is written, and the power fails within the next
@@ -36,6 +37,18 @@ def send_rows(sender, start, stop):
     for row in range(start, stop):
         line = scenes.belt().counts[row]
         sender.send_line(line, time=FIRST_LINE_UNIX_S + row, meta=meta_of(row))
+
+
+def assert_holds_rows(product, start, stop):
+    """The product has those rows of the belt, in reflectance, each with its time and meta."""
+    classes = image_of(product, "classes")
+    np.testing.assert_array_equal(classes - 1, scenes.belt().shares[start:stop].argmax(axis=2))
+    assert image_of(product, "rmse").max() < 0.05
+    with (product / "lines.csv").open() as file:
+        lines = [{key: float(value) for key, value in x.items()} for x in csv.DictReader(file)]
+    for row, line in zip(range(start, stop), lines, strict=True):
+        wanted = {"stream_row": row, "time": FIRST_LINE_UNIX_S + row} | meta_of(row)
+        assert line.items() >= wanted.items()
 
 
 def teach(checkout, folder):
