@@ -157,11 +157,17 @@ def classification(data):
 
 
 def counts_in(cube):
+    """By every method's name, the number of materials that it finds."""
     pixels, used = cube.reshape(-1, cube.shape[2]), np.ones(cube.shape[2], bool)
     parts = [Moments.of(part.astype(float), pixels[0]) for part in np.array_split(pixels, 16)]
     moments = sum(parts[1:], parts[0])
-    methods = [method for method in CHOICES["count_method"] if method != "distinct"]
-    return [count_materials(moments, used, method, Settings.false_alarm) for method in methods]
+    counts = {}
+    for method in CHOICES["count_method"]:
+        if method == "distinct":  # it needs the pixels, and not only their moments
+            counts[method] = accurate_count(cube)
+        else:
+            counts[method] = count_materials(moments, used, method, Settings.false_alarm)
+    return counts
 
 
 def accurate_count(cube):
@@ -183,7 +189,7 @@ def counting(data):
         scenes += [("shaded town", count, townscape(real_data.usgs_draw(data, count, 188)).cube)]
     yield "scene", "materials", *(f"`{method}`" for method in CHOICES["count_method"])
     for name, materials, cube in scenes:
-        yield name, materials, *counts_in(cube), accurate_count(cube)
+        yield name, materials, *counts_in(cube).values()
 
 
 def steadiness_of_count(data):

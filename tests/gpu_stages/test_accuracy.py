@@ -1,5 +1,6 @@
 """The accuracy that docs/accuracy.md promises, by the benchmark's own measures."""
 
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -37,16 +38,25 @@ def test_cuprite_minerals_are_nearer_than_the_papers(data_dir, preset):
 
 
 @pytest.mark.parametrize("library", ["USGS_1995_Library.mat", "s06av95a_envi.sli"])
-def test_the_usgs_libraries_give_mineral_names(data_dir, library):
-    cube, wavelengths = real_data.cuprite(data_dir)
-    result = streamer.unmix(cube, 19, wavelengths=wavelengths, library=data_dir / "usgs" / library)
-    assert any("Alun" in name or "Kaolin" in name for name in result.names)
+def test_the_usgs_libraries_give_each_mineral_its_own_name(data_dir, library):
+    """On Cuprite's bands. Its crop has no truth, so the scene is a mixture of known minerals."""
+    wavelengths = real_data.cuprite(data_dir)[1]
+    spectra = real_data.usgs_named(data_dir, accuracy.MINERALS, wavelengths)
+    cube = real_data.mixtures(spectra, 1, 40, size=40, concentration=0.1).cube
+    result = streamer.unmix(cube, 5, wavelengths=wavelengths, library=data_dir / "usgs" / library)
+    names = [result.names[index] for index in matched_angles(result.endmembers, spectra)[1]]
+    assert [name.split()[0] for name in names] == [name.split()[0] for name in accuracy.MINERALS]
 
 
-def test_the_default_count_is_the_nearest_on_real_scenes(data_dir):
-    scenes = accuracy.real_scenes(data_dir).values()
-    misses = sum(np.abs(np.array(accuracy.counts_in(s.cube)) - len(s.endmembers)) for s in scenes)
-    assert accuracy.CHOICES["count_method"][misses.argmin()] == Settings.count_method
+def test_each_preset_counts_real_scenes_by_the_best_method_of_its_kind(data_dir):
+    misses = Counter()
+    for scene in accuracy.real_scenes(data_dir).values():
+        for method, count in accuracy.counts_in(scene.cube).items():
+            misses[method] += abs(count - len(scene.endmembers))
+    # The default is only second: it is the best of those that need no further pass over the scene.
+    best, second, third, *_ = sorted(misses, key=misses.get)
+    assert (best, second) == (Settings.of(preset="accurate").count_method, Settings.count_method)
+    assert misses[best] < misses[second] < misses[third]
 
 
 def test_accurate_counts_real_scenes_within_one_and_warns_of_nothing(data_dir):
