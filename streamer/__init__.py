@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from streamer.telemetry.subscriber import Subscriber
     from streamer.wire import Keys, Sender
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = ["InputError", "Keys", "Sender", "StreamerError", "Subscriber", "unmix"]
 
 # Imported on first use, so that the command line starts without NumPy.

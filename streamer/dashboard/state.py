@@ -213,7 +213,7 @@ class State:
         if old is not None:
             both = slice(min(len(spectra), len(old.spectra)))
             same = np.equal(ids[both], old.ids[both])
-            if "material_ids" not in frame:  # from version 0.1.0
+            if "material_ids" not in frame:  # from the first release
                 same = (spectra[both] == old.spectra[both]).all(axis=1)
             replaced_at[:] = self.now
             replaced_at[both] = np.where(same, old.replaced_at[both], self.now)

@@ -16,7 +16,7 @@ from streamer.wire.messages import MAX_CARRY_BYTES
 
 MAX_STAGES = 256
 MAX_ID = 2**62
-_UNKEYED = ("name", "bands", "final", "live")  # version 0.1.0 packed a list of these
+_UNKEYED = ("name", "bands", "final", "live")  # the first release packed a list of these
 
 
 @dataclass(frozen=True)

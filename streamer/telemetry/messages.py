@@ -27,7 +27,7 @@ class _Body(BaseModel):
 
 
 class LineBody(_Body):
-    """A decoded message of the topic `line`. Version 0.1.0 sent no key that has a default."""
+    """A decoded message of the topic `line`. The first release sent no key that has a default."""
 
     scene: str
     key: str

@@ -189,7 +189,7 @@ class Subscriber:
     def _take_history(self, history: HistoryBody) -> None:
         if history.started != self._processor:
             self._processor, self._scenes_told = history.started, sum(history.totals.values())
-        if self._wants_batches and history.batches != self._gets_batches:  # as of version 0.1.0
+        if self._wants_batches and history.batches != self._gets_batches:  # as of the first release
             self._gets_batches = history.batches
             self._listener.subscribe(LINE, not history.batches)
         self._ended = history.goodbye

@@ -19,7 +19,7 @@ TIMEOUT_S = 5.0
 MAX_HEADER_BYTES = 2**18
 MAX_CARRY_BYTES = 2**22
 MAX_REFERENCES = 1024  # of a scene, that rows still depend on
-# Types that version 0.1.0 does not know. A processor's hello names those that it accepts.
+# Types that the first release does not know. A processor's hello names those that it accepts.
 BLOCK, REFERENCE = "lines", "reference"
 META_RULE = (
     f"must map at most {MAX_META_KEYS} names of 1 to 64 characters to numbers, booleans, "

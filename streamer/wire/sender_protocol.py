@@ -61,7 +61,7 @@ class _Peer:
     link: int
     heard: float
     streaming: bool = False  # it has named the link and where to resume
-    accepts: Sequence[str] = ()  # types of message beyond those of version 0.1.0
+    accepts: Sequence[str] = ()  # types of message beyond those of the first release
 
 
 class SensorSide:

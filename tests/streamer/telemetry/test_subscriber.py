@@ -46,7 +46,7 @@ def test_each_line_comes_with_the_model_that_unmixed_it(rig):
 
 @pytest.mark.parametrize("has_batches", [True, False])
 def test_a_subscriber_without_endmembers_gets_the_same_lines(rig, monkeypatch, has_batches):
-    if not has_batches:  # as version 0.1.0
+    if not has_batches:  # as the first release
         monkeypatch.setattr(publisher, "BATCH", b"absent")
         monkeypatch.setattr(history, "encode", lambda x, y, z: encode(x, y | {"batches": False}, z))
     full, lean = attached(rig), attached(rig, endmembers=False)

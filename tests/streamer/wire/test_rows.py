@@ -38,7 +38,7 @@ def rows_of(processor):
 
 @pytest.mark.parametrize("knows_blocks", [True, False])
 def test_a_block_is_its_lines_and_is_replayed_from_within(knows_blocks, monkeypatch):
-    if not knows_blocks:  # as version 0.1.0, it neither announces nor takes them
+    if not knows_blocks:  # as the first release, it neither announces nor takes them
         monkeypatch.setattr(receiver_protocol, "BLOCK", "other")
     rig, first = linked()
     scene_id = rig.start()
