@@ -19,7 +19,7 @@ from statistics import median
 import click
 
 from streamer.reports.reading import load_reports
-from streamer.runtime.daemon_pair import standing_by
+from streamer.runtime.daemon_pair import Pair
 from tests.system.terminal import Terminal
 
 PRESETS = ["wtc-sim", "cuprite-sim"]
@@ -38,9 +38,11 @@ def stream(scenes: list[str], dashboard: str) -> tuple[list[dict], float]:
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     with ExitStack() as stack:
         out = stack.enter_context(tempfile.TemporaryDirectory())
-        pair = stack.enter_context(standing_by(processor_streams=quiet))
+        pair = stack.enter_context(Pair())
         live, top = f"ipc://{pair.folder}/live", None
-        pair.start_processor([f"--out={out}", f"--scenes={len(scenes)}", f"--publish={live}"])
+        pair.start_processor(
+            [f"--out={out}", f"--scenes={len(scenes)}", f"--publish={live}"], **quiet
+        )
         if dashboard != "none":
             terminal = stack.enter_context(Terminal("top", "--connect", live, size=SIZE))
             terminal.wait_for("waiting for a scene")

@@ -13,7 +13,7 @@ from sensor_sim import BeltRecipe, BeltScene, SceneRecipe, SyntheticScene
 from sensor_sim.errors import SimulatorError
 from streamer.errors import ExitCode, InputError, StreamerError
 from streamer.reports.reading import load_reports, logged_reports
-from streamer.runtime.daemon_pair import standing_by
+from streamer.runtime.daemon_pair import Pair
 from streamer.wire.sender import usable_endpoint
 
 LOOPBACK = "tcp://127.0.0.1:*"
@@ -45,10 +45,9 @@ class Workload:
         with tempfile.TemporaryDirectory() as out, tempfile.TemporaryFile() as log:
             processor = [*self.unmixing, f"--out={out}", f"--scenes={scenes}"]
             processor += [f"--scene-lines={cut_lines}"] if cut_lines else []
-            streams = {"stdout": subprocess.DEVNULL, "stderr": log}
-            with standing_by(processor_streams=streams) as pair:
+            with Pair() as pair:
                 pair.endpoint = usable_endpoint(LOOPBACK)
-                pair.start_processor(processor)
+                pair.start_processor(processor, stdout=subprocess.DEVNULL, stderr=log)
                 pair.start_simulator(sensor)
                 code = pair.wait()
             if code > 128:

@@ -39,34 +39,29 @@ def command(
     Example:
       streamer run cuprite-sim --out out
     """
-    from streamer.dashboard.watched_pair import held_output, watch_pair
-    from streamer.runtime.daemon_pair import standing_by
+    from streamer.runtime.daemon_pair import Pair
 
-    as_json = values.get("json_lines")
-    watched = on_a_terminal() and not (no_dashboard or as_json or values.get("log_json"))
-    with (
-        held_output(watched) as streams,
-        standing_by(
-            as_arguments(context, [*SENSOR, *LISTENING]),
-            as_arguments(context, [*PROCESSOR, *LISTENING]),
-            {"stdout": sys.stderr} if as_json else streams,
-            streams,
-        ) as pair,
-    ):
+    with Pair() as pair:
         from streamer.wire import load_keys
         from streamer.wire.sender import usable_endpoint
 
         scenes = chosen_scenes(scenes, values)
-        for_processor = [f"--expect-dtype={dtype}" for dtype in _checked_dtypes(scenes, values)]
-        if (count := scene_count(scenes, values)) is not None:
+        for_simulator = [*as_arguments(context, [*SENSOR, *LISTENING]), "--", *scenes]
+        for_processor = as_arguments(context, [*PROCESSOR, *LISTENING])
+        for_processor += [f"--expect-dtype={dtype}" for dtype in _checked_dtypes(scenes, values)]
+        count = scene_count(scenes, values)
+        if count is not None:
             for_processor.append(f"--sensor-scenes={count}")
         keys = load_keys(values["key"], values["allow"])
         if bind is not None:
             pair.endpoint = usable_endpoint(bind, keys, values["insecure"])
-        if watched:
-            return watch_pair(pair, ["--", *scenes], for_processor, keys)
+        if on_a_terminal() and not (no_dashboard or values["json_lines"] or values["log_json"]):
+            from streamer.dashboard.watched_pair import watch_pair
+
+            return watch_pair(pair, for_simulator, for_processor, keys)
         pair.start_processor(for_processor)
-        pair.start_simulator(["--", *scenes])
+        # With --json, the standard output is the processor's alone.
+        pair.start_simulator(for_simulator, stdout=sys.stderr if values["json_lines"] else None)
         return pair.wait()
 
 

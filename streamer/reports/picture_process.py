@@ -41,7 +41,7 @@ def illustrate(folder: Path, unpaced: SceneReport | None = None) -> None:
         previews = load_previews(folder, *MAP_BOX)
         with ThreadPoolExecutor(1, "pictures") as helper:
             page = helper.submit(draw_page, folder, previews, unpaced)
-            write_atomically(folder / "quicklook.png", draw_product(folder, previews, helper))
+            write_atomically(folder / "quicklook.png", draw_product(folder, previews))
         write_atomically(folder / "report.html", page.result().encode())
     except (StreamerError, OSError) as error:
         # Or else it was removed meanwhile, as by --keep. Path.is_dir may itself raise.

@@ -1,12 +1,15 @@
 """Small pictures of a product's data files, in time and memory that do not grow with the scene."""
 
+import io
 import json
+import zlib
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import count, pairwise
 from pathlib import Path
 
 import numpy as np
+from PIL import Image
 
 from streamer.formats.cubes.cube import Cube
 from streamer.formats.palette import colours_of
@@ -120,6 +123,13 @@ def value_range(values: np.ndarray, valid: np.ndarray) -> tuple[float, float]:
 def to_bytes(values: np.ndarray, low: float, high: float) -> np.ndarray:
     scaled = (np.nan_to_num(values, nan=low).clip(low, high) - low) / (high - low or 1)
     return (scaled * 255).astype(np.uint8)
+
+
+def as_png(image: Image.Image) -> bytes:
+    """Packed by run lengths alone, which is several times as quick as the usual search."""
+    file = io.BytesIO()
+    image.save(file, "PNG", compress_level=1, compress_type=zlib.Z_RLE)
+    return file.getvalue()
 
 
 def usable_bands(endmembers: Spectra) -> np.ndarray:

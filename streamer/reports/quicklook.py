@@ -2,7 +2,6 @@
 
 import math
 import unicodedata
-from concurrent.futures import Executor
 from functools import cache
 from pathlib import Path
 
@@ -11,10 +10,10 @@ from PIL import Image, ImageDraw, ImageFont
 
 from streamer.formats.palette import ERROR_COLOURS, ramp, shades_of
 from streamer.reports.charts import ticks
-from streamer.reports.png import as_png
 from streamer.reports.previews import (
     NO_DATA,
     Previews,
+    as_png,
     band_runs,
     fit,
     to_bytes,
@@ -30,7 +29,7 @@ _PAPER, _PANEL, _RULE = (17, 20, 26), (26, 30, 38), (52, 58, 70)
 _INK, _FAINT = (232, 235, 240), (146, 154, 168)
 
 
-def draw_product(folder: Path, previews: Previews, helper: Executor | None = None) -> bytes:
+def draw_product(folder: Path, previews: Previews) -> bytes:
     """The sheet of the product in `folder`, as a PNG."""
     sections = [_title(folder.name, previews), _maps(previews), _tiles(previews), _plot(previews)]
     sheet = Image.new("RGB", (_WIDTH, sum(s.height + _GAP for s in sections) + _MARGIN), _PAPER)
@@ -38,7 +37,7 @@ def draw_product(folder: Path, previews: Previews, helper: Executor | None = Non
     for section in sections:
         sheet.paste(section, (_MARGIN, top))
         top += section.height + _GAP
-    return as_png(sheet, helper)
+    return as_png(sheet)
 
 
 def _title(name: str, previews: Previews) -> Image.Image:

@@ -9,10 +9,10 @@ from streamer.formats.palette import ERROR_COLOURS, Stops, ramp, shades_of
 from streamer.products.report_schema import Endmember, Match
 from streamer.reports.charts import CANVAS, Axis, chart, curve
 from streamer.reports.markup import panel, section, text
-from streamer.reports.png import as_png
 from streamer.reports.previews import (
     NO_DATA,
     Previews,
+    as_png,
     band_runs,
     fit,
     to_bytes,

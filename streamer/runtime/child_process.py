@@ -1,6 +1,5 @@
 """Daemons as child processes that never outlive their parent."""
 
-import json
 import os
 import signal
 import subprocess
@@ -19,12 +18,9 @@ _LONGEST_SOCKET_FOLDER = 60  # the path of a Unix socket has about 100 bytes at 
 
 
 @contextmanager
-def child(
-    arguments: Sequence[str], *, standby: bool = False, **streams: Any
-) -> Iterator["subprocess.Popen[bytes]"]:
-    """Run `streamer ARGUMENTS`, and stop it on leaving the block. On standby it awaits release."""
-    module = "streamer.cli.preloaded_start" if standby else "streamer"
-    process = start_module(module, *arguments, env={**os.environ, _FOLLOW: "1"}, **streams)
+def child(arguments: Sequence[str], **streams: Any) -> Iterator["subprocess.Popen[bytes]"]:
+    """Run `streamer ARGUMENTS`, and stop it on leaving the block."""
+    process = start_module("streamer", *arguments, env={**os.environ, _FOLLOW: "1"}, **streams)
     with process:
         try:
             yield process
@@ -36,19 +32,12 @@ def child(
                 process.kill()
 
 
-def release(process: "subprocess.Popen[bytes]", arguments: Sequence[str] = ()) -> None:
-    """Let a child on standby begin, with these arguments after its first ones."""
-    assert process.stdin is not None
-    with suppress(BrokenPipeError):  # it has died, which its exit code will tell
-        os.write(process.stdin.fileno(), json.dumps(list(arguments)).encode() + b"\n")
-
-
 def follow_parent() -> None:
     """In a child: ask this process to stop once the parent is gone, however it died."""
 
     def watch() -> None:
         with suppress(OSError):
-            os.read(0, 1)  # the parent writes no more, so this returns when its end closes
+            os.read(0, 1)  # the parent never writes, so this returns when its end closes
         ask_self_to_stop()
 
     if os.environ.pop(_FOLLOW, None):

@@ -1,40 +1,35 @@
 """A simulator and a processor, run together as two processes."""
 
 import signal
-import subprocess
 import time
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from pathlib import Path
-from typing import Any
+from collections.abc import Sequence
+from contextlib import ExitStack
+from typing import Any, Self
 
 from streamer.errors import ExitCode, StreamerError
-from streamer.runtime.child_process import caught_signals, child, release, socket_folder
+from streamer.runtime.child_process import caught_signals, child, socket_folder
 
 _GLANCE_S = 0.02
 
 
-class Pair:
-    """Two daemons on standby. Start each, then poll or wait."""
+class Pair(ExitStack):
+    """Within its `with` block, start each daemon and then poll or wait. Leaving stops both."""
 
-    def __init__(
-        self,
-        simulator: "subprocess.Popen[bytes]",
-        processor: "subprocess.Popen[bytes]",
-        folder: Path,
-        signals: list[int],
-    ) -> None:
-        self.simulator, self.processor = simulator, processor
-        self.folder = folder  # private, for sockets
-        self.endpoint = f"ipc://{folder}/lines"  # may be changed before either starts
-        self._signals, self._passed_on = signals, 0
-        self._sensor_fault: int | None = None
+    def __enter__(self) -> Self:
+        self.folder = self.enter_context(socket_folder())  # private, for sockets
+        self.endpoint = f"ipc://{self.folder}/lines"  # may be changed before either starts
+        self._signals = self.enter_context(caught_signals())
+        self._passed_on = 0  # how many of those the daemons have had
+        self._sensor_fault: int | None = None  # the exit code of a simulator that failed
+        return self
 
-    def start_processor(self, arguments: Sequence[str] = ()) -> None:
-        release(self.processor, [f"--connect={self.endpoint}", *arguments])
+    def start_processor(self, arguments: Sequence[str], **streams: Any) -> None:
+        command = ["process", f"--connect={self.endpoint}", *arguments]
+        self.processor = self.enter_context(child(command, **streams))
 
-    def start_simulator(self, arguments: Sequence[str] = ()) -> None:
-        release(self.simulator, [f"--bind={self.endpoint}", *arguments])
+    def start_simulator(self, arguments: Sequence[str], **streams: Any) -> None:
+        command = ["simulate", "--wait", "--quiet", f"--bind={self.endpoint}", *arguments]
+        self.simulator = self.enter_context(child(command, **streams))
 
     @property
     def interrupted(self) -> bool:
@@ -50,7 +45,8 @@ class Pair:
         Then its exit code; the simulator's if that failed; 128 + a signal that stopped us.
         StreamerError if a daemon was killed, as it had no chance to say so itself.
         """
-        if (code := self.processor.poll()) is None:
+        code = self.processor.poll()
+        if code is None:
             self._supervise()
             return None
         if self._signals:
@@ -81,22 +77,3 @@ class Pair:
             self._sensor_fault = code
             if not self._signals:
                 self.processor.terminate()
-
-
-@contextmanager
-def standing_by(
-    simulator_options: Sequence[str] = (),
-    processor_options: Sequence[str] = (),
-    simulator_streams: Mapping[str, Any] | None = None,
-    processor_streams: Mapping[str, Any] | None = None,
-) -> Iterator[Pair]:
-    """Both daemons, which load their modules while the caller does its own preparing."""
-    sensor = ["simulate", "--wait", "--quiet", *simulator_options]
-    process = ["process", *processor_options]
-    with (
-        socket_folder() as folder,
-        caught_signals() as signals,
-        child(process, standby=True, **processor_streams or {}) as processor,
-        child(sensor, standby=True, **simulator_streams or {}) as simulator,
-    ):
-        yield Pair(simulator, processor, folder, signals)

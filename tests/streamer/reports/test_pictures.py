@@ -5,13 +5,12 @@ import pytest
 from PIL import Image
 
 from streamer.formats import open_cube
-from streamer.reports.png import as_png
-from streamer.reports.previews import load_previews
+from streamer.reports.previews import as_png, load_previews
 from tests.streamer.reports.products import product
 
 
 @pytest.mark.parametrize("shape", [(1, 1, 3), (7, 5, 3), (1, 9), (7, 5)])
-def test_pillow_reads_our_png_back_exactly(shape):
+def test_a_png_reads_back_exactly(shape):
     random = np.random.default_rng(0)
     image = Image.fromarray(random.integers(0, 256, shape, np.uint8))
     if len(shape) == 2:
