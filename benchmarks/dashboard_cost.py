@@ -19,7 +19,7 @@ from statistics import median
 import click
 
 from streamer.reports.reading import load_reports
-from streamer.runtime.daemon_pair import Pair
+from streamer.runtime.child_process import Pair
 from tests.system.terminal import Terminal
 
 PRESETS = ["wtc-sim", "cuprite-sim"]

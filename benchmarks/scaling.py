@@ -13,7 +13,7 @@ import numpy as np
 
 from gpu_stages import OnlineUnmixer
 from sensor_sim import SceneRecipe, SyntheticScene
-from streamer.bench.floor import floor_seconds
+from streamer.bench.paced import floor_seconds
 from streamer.bench.workload import Workload
 from streamer.runtime.system import keep_freed_memory
 

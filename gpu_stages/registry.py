@@ -18,8 +18,8 @@ REDUCERS = {
 EXTRACTORS = {
     "nfindr": "extractors.nfindr:Nfindr",
     "ppi": "extractors.ppi:Ppi",
-    "kppi": "extractors.kppi:Kppi",
-    "amee": "extractors.amee:Amee",
+    "kppi": "extractors.windowed:Kppi",
+    "amee": "extractors.windowed:Amee",
     "osp": "extractors.osp:Osp",
     "vca": "extractors.vca:Vca",
     "minvol": "extractors.minvol:MinVol",

@@ -6,8 +6,7 @@ from gpu_stages.arrays import Floats
 from gpu_stages.core.blocked_scene import BlockedScene
 from gpu_stages.core.moments import Moments
 from gpu_stages.extractors.protocol import Found, WholeScene
-from gpu_stages.extractors.spp import shrunk, spp_weighting
-from gpu_stages.extractors.windows import Scorer, score_scene
+from gpu_stages.extractors.windows import Scorer, score_scene, shrunk, spp_weighting
 from gpu_stages.reduction.material_count import count_endmembers
 from gpu_stages.settings import Settings
 from gpu_stages.stages.protocol import Output

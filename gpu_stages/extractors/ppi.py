@@ -57,23 +57,6 @@ class Ppi(Extractor):
         return Found(pixels[chosen], images={self.outputs[0].name: scores})
 
 
-class WindowedExtractor(Ppi):
-    """Chooses as PPI does, by the scores that a subclass's scorer gives within `--window`."""
-
-    @property
-    def delay_lines(self) -> int:
-        return self.settings.window - 1
-
-    def final(self, whole: WholeScene) -> Found:
-        assert whole.scores is not None
-        return self._best_scoring(whole, whole.scores, "a smaller --window")
-
-    def from_pool(self, pool: LivePool) -> Found:
-        if pool.scores is None:  # windows after SPP need the scene's mean, so PPI stands in live
-            return super().from_pool(pool)
-        return Found(np.array(best_distinct(pool.spectra, pool.scores, pool.count)))
-
-
 def skewers_for(reduction: Affine, cleaning: CleaningRule, count: int, seed: int) -> Doubles:
     """(k, count) unit vectors, uniform in the reduction's whitened coordinates.
 

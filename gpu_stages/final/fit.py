@@ -14,11 +14,12 @@ from gpu_stages.core.data_quality import Findings, settle_cleaning
 from gpu_stages.core.moments import Moments
 from gpu_stages.core.solver import Solver
 from gpu_stages.errors import UnmixingError
+from gpu_stages.extractors.extract import extract
 from gpu_stages.final.checks import ResultWarning, check_fit
 from gpu_stages.inspection.first_lines import guess_cleaning
 from gpu_stages.inspection.sampling import even_sample
-from gpu_stages.refinement.find import find_endmembers
-from gpu_stages.refinement.refine import suited_solver
+from gpu_stages.refinement.count import count_distinct
+from gpu_stages.refinement.refine import refine, sound_extraction, suited_solver
 from gpu_stages.settings import Settings
 from gpu_stages.spectra.matching import order_like
 from gpu_stages.spectra.scale import find_scale, given_solver
@@ -99,6 +100,26 @@ def fit_settled(
     solver = Solver.of(cleaning.blank(spectra[order]), _method(scene, spectra, settings))
     warnings = check_fit(scene, pixels[order], solver, settings)
     return Fit(scene, pixels[order], spectra[order], solver, findings, scores, warnings)
+
+
+def find_endmembers(
+    scene: BlockedScene, moments: Moments, settings: Settings, scores: Floats | None = None
+) -> tuple[Indices, Doubles, dict[str, Floats]]:
+    """Their pixel numbers (p,), their spectra (p, bands) over all bands, and any score images.
+
+    The scene is shifted to its mean. scores are those of extract.first_scorer, if already known.
+    """
+    if settings.endmembers == "auto" and settings.count_method == "distinct":
+        settings = replace(settings, endmembers=count_distinct(scene))
+    found = extract(scene, moments, settings, scores)
+    images = dict(found.images)
+    if settings.refine:
+        sound = sound_extraction(scene, found, settings)
+        found = sound.found
+        if settings.new_extractor().assumes_pure_pixels:
+            found = refine(scene, sound)
+    spectra = scene.spectra(found.pixels) if found.spectra is None else found.spectra
+    return found.pixels, spectra, images
 
 
 def fit_empty(scene: BlockedScene, settings: Settings, previous: Doubles | None = None) -> Fit:

@@ -22,10 +22,6 @@ class Sample(NamedTuple):
     spectra: Doubles  # (n, bands) calibrated, over all the bands
 
 
-def pixel_count(scene: BlockedScene) -> int:
-    return scene.blocks[-1].first_pixel + scene.blocks[-1].size
-
-
 def spread(total: int, size: int) -> Indices:
     """About size ascending numbers spread over range(total), or all of them."""
     if total <= size:
@@ -35,7 +31,7 @@ def spread(total: int, size: int) -> Indices:
 
 def even_sample(scene: BlockedScene, size: int) -> tuple[Sample, float]:
     """About size valid pixels from all over the scene, and the share of the scene that they are."""
-    total = pixel_count(scene)
+    total = scene.size
     tried = spread(total, size)
     sample = gather(scene, tried)
     if 2 * len(sample.pixels) < len(tried) < total:  # mostly fill

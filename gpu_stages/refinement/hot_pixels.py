@@ -11,8 +11,8 @@ from gpu_stages.core.backend import Backend
 from gpu_stages.core.block import Block
 from gpu_stages.core.blocked_scene import BlockedScene
 from gpu_stages.core.solver import Solver
-from gpu_stages.extractors.spp import shrunk
-from gpu_stages.inspection.sampling import even_sample, gather, pixel_count, surroundings
+from gpu_stages.extractors.windows import shrunk
+from gpu_stages.inspection.sampling import even_sample, gather, surroundings
 
 RUNS = 1024
 DIAGONAL_STEPS = -2, 0, 2, 3  # three that no small cluster holds two of, and a neighbour
@@ -109,7 +109,7 @@ class HotPixels:
 
 def without(scene: BlockedScene, pixels: Indices) -> BlockedScene:
     """The scene with these pixels drawn in to its mean, where no extractor chooses them."""
-    spp_weights = np.ones(pixel_count(scene), np.float32)
+    spp_weights = np.ones(scene.size, np.float32)
     spp_weights[pixels] = 0
     return shrunk(scene, spp_weights)
 
@@ -137,7 +137,7 @@ def _diagonal_runs(scene: BlockedScene) -> Doubles:
     """(4, n, bands in use) valid pixels on diagonals, which cross a faulty column or line."""
     middles = even_sample(scene, RUNS)[0].pixels
     runs = middles + np.array(DIAGONAL_STEPS)[:, None] * (scene.frames(middles)[2] + 1)
-    runs = runs[:, (runs[0] >= 0) & (runs[-1] < pixel_count(scene))]
+    runs = runs[:, (runs[0] >= 0) & (runs[-1] < scene.size)]
     found = gather(scene, np.unique(runs))
     rows = found.pixels.searchsorted(runs[:, np.isin(runs, found.pixels).all(axis=0)])
     return found.spectra.compress(scene.cleaning.bands, axis=1)[rows]

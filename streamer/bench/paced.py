@@ -1,7 +1,7 @@
 """A scene at its own pace, beside the floor and beside a processor that does nothing."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import asdict
 from statistics import median
 from typing import Any
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from deadlines import SceneTimer
-from streamer.bench.floor import floor_seconds
+from sensor_sim import Pacer
 from streamer.bench.workload import LOOPBACK, Workload
 from streamer.errors import StreamerError
 from streamer.job.pipeline import USUAL_COUNT
@@ -55,6 +55,26 @@ def measure(
     }
 
 
+def floor_seconds(lines: Iterable[np.ndarray], endmembers: int, period_s: float | None) -> float:
+    """The floor F: what the least NumPy version of the live stages costs on one thread.
+
+    It casts each line (samples, bands) and computes x.T @ x and x @ W, paced or not.
+    """
+    pacer = None if period_s is None else Pacer(period_s)
+    weights, total = None, 0.0
+    for row, line in enumerate(lines):
+        if weights is None:
+            weights = np.ones((line.shape[1], 2 * endmembers), np.float32)
+        if pacer:
+            pacer.wait(row)
+        start = time.perf_counter()
+        pixels = line.astype(np.float32)
+        np.matmul(pixels.T, pixels)
+        np.matmul(pixels, weights)
+        total += time.perf_counter() - start
+    return total
+
+
 def _count(report: dict[str, Any]) -> int:
     """p. A report without a product lists no endmembers, and then a count of "auto" is unknown."""
     asked = report["options"]["endmembers"]
@@ -79,3 +99,40 @@ def _idle_latency(workload: Workload, period_s: float) -> dict[str, float]:
 
 def _medians(rows: list[dict[str, Any]], keys: tuple[str, ...]) -> dict[str, float]:
     return {key: median(row[key] for row in rows) for key in keys}
+
+
+def render(figures: list[dict[str, Any]]) -> str:
+    """A table for people, with a column for each scene."""
+
+    def latencies(key: str) -> list[str]:
+        return [" / ".join(f"{each[key][name]:.2f}" for name in PERCENTILES) for each in figures]
+
+    def column(template: str) -> list[str]:
+        return [template.format(**each) for each in figures]
+
+    rows = {
+        "": column("{scene}"),
+        "samples x bands, p": column("{samples} x {bands}, {endmembers}"),
+        "verdicts": [", ".join(each["verdicts"]) for each in figures],
+        "floor F": column("{floor_ms:.0f} ms"),
+        "busy": column("{busy_ms:.0f} ms = {busy_over_floor:.2f} F"),
+        "CPU time": column("{cpu_ms:.0f} ms"),
+        "tail": column("{tail_ms:.0f} ms of {budget_ms:.0f}"),
+        "line period": column("{line_period_ms:.2f} ms"),
+        "latency p50/p95/p99/max": latencies("latency_ms"),
+        "  of an idle processor": latencies("idle_latency_ms"),
+        "raw scene": column("{raw_scene_mb:.0f} MB"),
+        "peak MB, scene by scene": [
+            ", ".join(f"{peak:.0f}" for peak in each["peak_memory_mb"]) for each in figures
+        ],
+        "unpaced F would allow": column("{floor_lines_per_s:.0f} lines/s"),
+    }
+    if "sustained_lines_per_s" in figures[0]:
+        rows["sustained"] = column("{sustained_lines_per_s:.0f} lines/s")
+        rows["  over AVIRIS, over F"] = column(
+            "{sustained_over_aviris:.1f}, {sustained_over_floor:.2f}"
+        )
+    return "\n".join(
+        (f"{label:<25}" + "".join(f"{cell:<30}" for cell in cells)).rstrip()
+        for label, cells in rows.items()
+    )

@@ -13,7 +13,7 @@ from sensor_sim import BeltRecipe, BeltScene, SceneRecipe, SyntheticScene
 from sensor_sim.errors import SimulatorError
 from streamer.errors import ExitCode, InputError, StreamerError
 from streamer.reports.reading import load_reports, logged_reports
-from streamer.runtime.daemon_pair import Pair
+from streamer.runtime.child_process import Pair
 from streamer.wire.sender import usable_endpoint
 
 LOOPBACK = "tcp://127.0.0.1:*"

@@ -16,8 +16,7 @@ from gpu_stages.core.blocked_scene import BlockedScene
 from gpu_stages.cuda.availability import NoCudaError, find_driver
 from streamer import __version__
 from streamer.campaign import worker
-from streamer.campaign.executor import LocalExecutor
-from streamer.campaign.plan import Plan
+from streamer.campaign.plan import LocalExecutor, Plan
 from streamer.errors import InputError, StreamerError
 from streamer.formats.extras import require
 from streamer.job.pipeline import Pipeline

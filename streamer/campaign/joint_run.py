@@ -4,21 +4,22 @@ A lone file on a cluster comes this way too, so that the workers share its block
 """
 
 from bisect import bisect_right
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterator, Mapping
 from dataclasses import replace
 from itertools import accumulate
 from pathlib import Path
 from typing import NamedTuple
+
+import numpy as np
 
 from gpu_stages.core.blocked_scene import blocks_of
 from gpu_stages.errors import UnmixingError
 from gpu_stages.final.joint_fit import Share, fit_parts
 from gpu_stages.final.run import local_scene
 from streamer.campaign import file_source, tasks
-from streamer.campaign.compatibility import common_description
-from streamer.campaign.executor import LocalExecutor
-from streamer.campaign.plan import FAILURES, FileOutcome, Plan, UnreadableError
+from streamer.campaign.plan import FAILURES, FileOutcome, LocalExecutor, Plan, UnreadableError
 from streamer.campaign.tasks import Order
+from streamer.errors import InputError
 from streamer.job.known_spectra import Naming
 from streamer.job.pipeline import Pipeline
 from streamer.job.progress import PassCallback
@@ -26,6 +27,8 @@ from streamer.products.assemble import endmember_entries, place_of
 from streamer.products.provenance import digest_of
 from streamer.products.report_schema import Endmember
 from streamer.scene_info import SceneInfo
+
+LARGEST_DRIFT = 0.1  # of the usual distance between bands
 
 
 class Part(NamedTuple):
@@ -74,6 +77,36 @@ def unmix_in_blocks(
             for job, result in zip(jobs, executor.each(_deliver, jobs), strict=True):
                 yield FileOutcome.of(job[0].order.source.scene, result)
         return
+
+
+def common_description(infos: Mapping[str, SceneInfo], pipeline: Pipeline) -> SceneInfo:
+    """Of descriptions by file, the first with wavelengths. Raises InputError unless all agree."""
+    first = next((file for file, info in infos.items() if info.wavelengths_nm), next(iter(infos)))
+    for file, info in infos.items():
+        if difference := _difference(infos[first], info):
+            raise InputError(
+                f"--joint needs the same bands in every file, but {first} has {difference[0]} "
+                f"and {file} has {difference[1]}."
+            )
+    scales = {pipeline.calibrated(info).reflectance_scale: file for file, info in infos.items()}
+    stated = [f"{scale:g} in {file}" for scale, file in scales.items() if scale]
+    if len(stated) > 1:
+        raise InputError(
+            "--joint needs the same units in every file, "
+            f"but a reflectance of 1 is {stated[0]} and {stated[1]}."
+        )
+    return infos[first]
+
+
+def _difference(first: SceneInfo, other: SceneInfo) -> tuple[str, str] | None:
+    if first.bands != other.bands:
+        return f"{first.bands} bands", f"{other.bands}"
+    if first.wavelengths_nm and other.wavelengths_nm and first.bands > 1:
+        ours, theirs = np.array(first.wavelengths_nm), np.array(other.wavelengths_nm)
+        band = int(np.abs(ours - theirs).argmax())
+        if abs(ours[band] - theirs[band]) > LARGEST_DRIFT * np.median(np.abs(np.diff(ours))):
+            return f"band {band} at {ours[band]:g} nm", f"it at {theirs[band]:g} nm"
+    return None
 
 
 def _described(

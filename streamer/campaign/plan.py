@@ -1,21 +1,26 @@
-"""What was asked for, in a form that can be sent to a worker."""
+"""What was asked for, in a form that can be sent to a worker, and who does the work."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
+from gpu_stages.core.block import Block
+from gpu_stages.core.blocked_scene import BlockedScene
 from gpu_stages.errors import UnmixingError
+from gpu_stages.final.run import local_scene
 from streamer.campaign.inputs import Input
 from streamer.errors import InputError, StreamerError
 from streamer.formats import Cube
+from streamer.job.pipeline import Pipeline
 from streamer.job.sources import is_preset, open_source
 from streamer.products.report_schema import SceneReport
 
 # What one file can cause, and the campaign outlives.
 FAILURES = StreamerError, UnmixingError, OSError, MemoryError
+T = TypeVar("T")
 
 
 class Plan(NamedTuple):
@@ -83,3 +88,21 @@ def blaming(source: Input) -> Iterator[None]:
         yield
     except InputError as error:
         raise UnreadableError(source.scene, str(error)) from None
+
+
+class LocalExecutor:
+    """Does the work in this process. A subclass has others do it."""
+
+    remote = False
+
+    def __init__(self, pipeline: Pipeline, plan: Plan) -> None:
+        self.pipeline, self.plan = pipeline, plan
+
+    def each(
+        self, task: Callable[..., T], jobs: Sequence[tuple[Any, ...]]
+    ) -> Iterator[T | Exception]:
+        """The results, in order, of task(pipeline, plan, *job); an error for one that was lost."""
+        return (task(self.pipeline, self.plan, *job) for job in jobs)
+
+    def scene_of(self, blocks: Sequence[Block]) -> AbstractContextManager[BlockedScene]:
+        return local_scene(blocks, self.pipeline.backends.for_blocks(blocks))

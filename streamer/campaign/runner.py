@@ -5,14 +5,12 @@ from functools import partial
 from pathlib import Path
 
 from streamer.campaign import tasks
-from streamer.campaign.executor import LocalExecutor
 from streamer.campaign.inputs import Input
-from streamer.campaign.plan import FAILURES, FileOutcome
-from streamer.campaign.resume import finished_products, folders_in
+from streamer.campaign.plan import FAILURES, FileOutcome, LocalExecutor
 from streamer.campaign.tasks import Order
 from streamer.formats import safe_name
 from streamer.job.progress import PassCallback
-from streamer.products.provenance import input_record
+from streamer.products.provenance import finished_products, folders_in, input_record
 
 
 def unmix_all(

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 from gpu_stages.final.fit import Fit
 from streamer.campaign.inputs import Input
 from streamer.campaign.plan import FAILURES, FileOutcome, Plan
-from streamer.campaign.resume import finished_products, folders_in
 from streamer.formats import safe_name
 from streamer.formats.folders import remove_unfinished_files
 from streamer.job.known_spectra import Naming
@@ -14,6 +13,7 @@ from streamer.job.pipeline import Pipeline
 from streamer.job.progress import PassCallback
 from streamer.products.assemble import write_product
 from streamer.products.coordinate_cache import DiskCoordinateCache
+from streamer.products.provenance import finished_products, folders_in
 from streamer.products.report_schema import SceneReport, interpret
 from streamer.reports.picture_process import illustrate
 from streamer.reports.reading import load_report

@@ -76,7 +76,7 @@ def command(
     from tempfile import TemporaryDirectory
 
     from sensor_sim import BELT
-    from streamer.bench.table import render
+    from streamer.bench.paced import render
     from streamer.bench.workload import Workload, made_up_belt, made_up_scene
     from streamer.job.sources import DEFAULT_SCENES
 

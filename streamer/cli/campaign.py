@@ -10,9 +10,8 @@ import click
 
 from deadlines import printable
 from streamer.campaign import tasks
-from streamer.campaign.executor import LocalExecutor
 from streamer.campaign.inputs import find_inputs
-from streamer.campaign.plan import FileOutcome, Plan
+from streamer.campaign.plan import FileOutcome, LocalExecutor, Plan
 from streamer.campaign.runner import unmix_all
 from streamer.cli import complain
 from streamer.errors import StreamerError, gravest

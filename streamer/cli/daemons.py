@@ -45,7 +45,7 @@ def begin(quiet: bool = False, log_json: bool = False) -> None:
     run_promptly()
     follow_parent()
     keep_freed_memory()
-    _log(logging.ERROR if quiet else logging.INFO, _Json() if log_json else _Plain())
+    start_log(logging.ERROR if quiet else logging.INFO, log_json)
 
 
 @contextmanager
@@ -60,13 +60,9 @@ def errors_logged() -> Iterator[None]:
         sys.exit(exit_code_of(error))
 
 
-def log_plainly(level: int) -> None:
-    _log(level, _Plain())
-
-
-def _log(level: int, formatter: logging.Formatter) -> None:
+def start_log(level: int, as_json: bool = False) -> None:
     handler = logging.StreamHandler()
-    handler.setFormatter(formatter)
+    handler.setFormatter(_Json() if as_json else _Plain())
     logging.basicConfig(handlers=[handler])
     for package in ("streamer", "gpu_stages"):
         logging.getLogger(package).setLevel(level)

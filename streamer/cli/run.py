@@ -13,7 +13,7 @@ from streamer.errors import InputError
 from streamer.job.flags import SCENE, Flag
 from streamer.job.options import LISTENING, NO_DASHBOARD, PROCESSOR, READING, UNMIXING
 
-_BIND = Flag("sockets", "--bind", "The wire between them.", "a private socket", metavar="ENDPOINT")
+_BIND = Flag("sockets", "--bind ENDPOINT", "The wire between them.", "a private socket")
 
 
 @with_options(NO_DASHBOARD, _BIND, *PROCESSOR, *SENSOR, *LISTENING, CONFIG)
@@ -39,7 +39,7 @@ def command(
     Example:
       streamer run cuprite-sim --out out
     """
-    from streamer.runtime.daemon_pair import Pair
+    from streamer.runtime.child_process import Pair
 
     with Pair() as pair:
         from streamer.wire import load_keys

@@ -29,36 +29,32 @@ _DELAY: dict[str, Any] = {"type": FiniteRange(0, 3_600_000), "default": 0.0, "me
 
 BIND = Flag(
     "sockets",
-    "--bind",
+    "--bind ENDPOINT",
     "Where the processor connects.",
     common=True,
     default=DEFAULT_ENDPOINT,
-    metavar="ENDPOINT",
 )
 BUFFER = Flag(
     "sensor",
-    "--buffer",
+    "--buffer MB",
     "Memory for lines that are not yet written by a processor.",
     shown=512,
     type=FiniteRange(0, 2**30, min_open=True),
-    metavar="MB",
 )
 LINE_RATE = Flag(
     "sensor",
-    "--line-rate",
+    "--line-rate HZ",
     "Lines a second.",
     shown="512 pixels in 8.3 ms",
     common=True,
     type=POSITIVE,
-    metavar="HZ",
 )
 BLOCK = Flag(
     "sensor",
-    "--block",
+    "--block N",
     "Send N lines in each message, which suits thousands of small lines a second.",
     type=click.IntRange(1, 256),
     default=1,
-    metavar="N",
 )
 
 # run passes these on.
@@ -73,11 +69,10 @@ SENSOR = [
     ),
     Flag(
         "sensor",
-        "--snr",
+        "--snr DB",
         "Signal-to-noise ratio of the presets.",
         shown="50; belt-sim: 46",
         type=FiniteRange(min=0),
-        metavar="DB",
     ),
     Flag("sensor", "--loop", "Send the scenes again and again.", common=True, is_flag=True),
     Flag("sensor", "--endless", "Repeat the scenes as one stream of unknown length.", is_flag=True),
@@ -95,11 +90,10 @@ SENSOR = [
     ),
     Flag(
         "sensor",
-        "--idle",
+        "--idle SECONDS",
         "A followed file has ended when it has not grown for this long.",
         type=POSITIVE,
         default=5.0,
-        metavar="SECONDS",
     ),
     BLOCK,
     BUFFER,
@@ -108,7 +102,7 @@ SENSOR = [
     Flag("faults", "--reorder", "Send this share of the lines after the next one.", **_SHARE),
     Flag("faults", "--jitter", "Delay each line by a random time up to this.", **_DELAY),
     Flag("faults", "--stall", "Pause for this long once in each scene.", **_DELAY),
-    Flag("faults", "--seed", "Seed of the injected faults.", type=int, default=0, metavar="N"),
+    Flag("faults", "--seed N", "Seed of the injected faults.", type=int, default=0),
 ]
 
 _EXCLUSIVE = [

@@ -61,7 +61,7 @@ def command(
     gc.freeze()
     gc.enable()
     keep_freed_memory()
-    daemons.log_plainly(logging.INFO)
+    daemons.start_log(logging.INFO)
     plan = Plan(taken(values, UNMIXING), taken(values, READING), out)
     code = run_campaign(files, plan, joint, resume, scheduler, not no_pictures)
     ending = click.get_current_context().ensure_object(dict)

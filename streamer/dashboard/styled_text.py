@@ -90,13 +90,7 @@ def bar(share: float, width: int, style: Style) -> Row:
 
 def runs(cells: Iterable[tuple[str, Style]]) -> Row:
     """Neighbours of one style as one segment, which saves escape codes."""
-    row: Row = []
-    for character, style in cells:
-        if row and (row[-1].style is style):
-            row[-1] = Segment(row[-1].text + character, style)
-        else:
-            row.append(Segment(character, style))
-    return row
+    return list(Segment.simplify(Segment(*cell) for cell in cells))
 
 
 def round_up(value: float) -> float:

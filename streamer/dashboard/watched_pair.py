@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from tempfile import TemporaryFile
 from typing import IO, TYPE_CHECKING, Any
 
-from streamer.runtime.daemon_pair import Pair
+from streamer.runtime.child_process import Pair
 from streamer.runtime.system import run_in_background
 
 if TYPE_CHECKING:

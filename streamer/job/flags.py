@@ -33,14 +33,15 @@ _LEAST_WITHOUT_UNIT = 100_000  # a smaller number was surely not meant as bytes
 class Flag(click.Option):
     """An option in one of GROUPS. --help shows the common ones, and --help-all every one.
 
-    `names` are its spellings, and its keyword where that differs, with spaces between them.
+    `usage` is written as in the help, such as "--out -o DIR", and FILE or DIR makes it a path.
+    A word in lower case is its keyword in Python, where that differs from the flag.
     `shown` is the default in words. Further keywords are those of click.Option.
     """
 
     def __init__(
         self,
         group: str,
-        names: str,
+        usage: str,
         help: str,
         shown: object = None,
         common: bool = False,
@@ -48,9 +49,12 @@ class Flag(click.Option):
     ) -> None:
         if shown is not None:
             help += f"  [default: {shown}]"
-        if how.get("type") is FILE:
-            how.setdefault("metavar", "FILE")
-        super().__init__(names.split(), help=help, show_default="default" in how, **how)
+        names = usage.split()
+        if not names[-1].islower():
+            how["metavar"] = names.pop()
+        if how.get("metavar") in ("FILE", "DIR"):
+            how.setdefault("type", FILE)
+        super().__init__(names, help=help, show_default="default" in how, **how)
         self.title = GROUPS[group]
         self.common = common
 

@@ -27,7 +27,8 @@ _NUMBERED = re.compile(r"(.*?\D)[ _#-]*\(?(\d{1,4})\)?")
 class KnownMaterials(FixedEndmembers):
     """`column` names the column of classes; `angle` and `brightness` limit what is known."""
 
-    noun, held = "materials", "--materials holds {} classes"
+    noun = "materials"
+    held = "--materials holds {} classes"
 
     def __init__(
         self,
@@ -43,7 +44,8 @@ class KnownMaterials(FixedEndmembers):
         self._angle, self._brightness = match_limits(angle, brightness)
         if brightness is None and self._is_normalised():
             self._brightness = math.inf
-        Materials(self.spectra.names, self._values)  # which refuses what no scene could mend
+        # This refuses what no scene could mend.
+        self._as_given = Materials(self.spectra.names, self._values)
         self._materials = lru_cache(4)(self._new_materials)
 
     def naming(self) -> Naming:
@@ -51,7 +53,7 @@ class KnownMaterials(FixedEndmembers):
 
     def choices_for(self, info: SceneInfo | None) -> dict[str, Any]:
         if info is None:
-            return {"materials": Materials(self.spectra.names, self._values)}
+            return {"materials": self._as_given}
         grid = info.bands, info.wavelengths_nm, info.fwhm_nm
         materials = self._materials(grid, self._factor(info))
         return {"materials": materials, "find_scale": self._scale is None}
@@ -114,13 +116,13 @@ def by_class(spectra: Spectra, column: str | None) -> Spectra:
         if column.casefold() not in columns:
             hint = suggestion(column.casefold(), list(columns))
             raise InputError(f"--class-column must be one of {', '.join(columns)}{hint}")
-        return _renamed(spectra, columns[column.casefold()], f"the column {column}")
+        return _renamed(spectra, columns[column.casefold()], column)
     for pattern in _CLASS_COLUMNS:
         for heading, values in spectra.columns.items():
             if re.fullmatch(pattern, heading.casefold()):
                 note = f"The classes are those of the column {heading}; see --class-column."
                 notes = spectra.notes if values == spectra.names else (*spectra.notes, note)
-                return replace(_renamed(spectra, values, f"the column {heading}"), notes=notes)
+                return replace(_renamed(spectra, values, heading), notes=notes)
     if stems := _without_numbers(spectra.names):
         note = (
             "Spectra whose names differ only in a number at the end are one class; "
@@ -130,9 +132,9 @@ def by_class(spectra: Spectra, column: str | None) -> Spectra:
     return spectra
 
 
-def _renamed(spectra: Spectra, classes: tuple[str, ...], source: str) -> Spectra:
+def _renamed(spectra: Spectra, classes: tuple[str, ...], column: str) -> Spectra:
     if not all(classes):
-        raise InputError(f"Spectrum {classes.index('') + 1} has no class in {source}.")
+        raise InputError(f"Spectrum {classes.index('') + 1} has no class in the column {column}.")
     return replace(spectra, names=classes)
 
 

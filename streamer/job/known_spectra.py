@@ -134,18 +134,20 @@ class Library(_KnownSpectra):
 class FixedEndmembers(_KnownSpectra):
     """`scale` multiplies them; `count` is the number of endmembers that the user also gave."""
 
-    noun, held = "fixed endmembers", "--fixed-endmembers holds {} spectra"
+    # The words by which messages speak of them.
+    noun = "fixed endmembers"
+    held = "--fixed-endmembers holds {} spectra"
+    scale_flag = "--fixed-scale"
 
     def __init__(self, given: FileOrArray, scale: float | None, count: int | str | None) -> None:
         super().__init__(given)
-        self._scale, self.names = scale, self._band_names()
+        self._scale = scale
+        self.names = self._band_names()
         held = self.held.format(len(self.names))
         if len(self.names) > MAX_ENDMEMBERS:
             raise InputError(f"{held}, and the most is {MAX_ENDMEMBERS}; did you mean --library?")
         if count not in (None, "auto", len(self.names)):
             raise InputError(f"{held}, but -p asks for {count}; leave -p out.")
-        if scale is not None and not 0 < scale < math.inf:
-            raise InputError(f"--fixed-scale must be a positive number, not {scale}.")
 
     def naming(self) -> Naming:
         return Naming(self.names, [[] for _ in self.names], list(self.spectra.names))
@@ -176,12 +178,14 @@ class FixedEndmembers(_KnownSpectra):
 
     def notes_for(self, info: SceneInfo) -> list[str]:
         notes = super().notes_for(info)
-        if lacking := int(np.sum(~self.covered(info) & (info.good_bands or True))):
+        lacking = int(np.sum(~self.covered(info) & (info.good_bands or True)))
+        if lacking:
             notes.append(f"The {self.noun} lack {lacking} of the bands, which are left out.")
-        if self._scale is None and (factor := self._factor(info)) != 1:
+        factor = self._factor(info)
+        if self._scale is None and factor != 1:
             notes.append(
                 f"The {self.noun} are multiplied by {factor:g} to be on the scene's scale; "
-                "--fixed-scale can say otherwise."
+                f"{self.scale_flag} can say otherwise."
             )
         return notes
 
@@ -208,7 +212,9 @@ class StageSpectra(FixedEndmembers):
 
     def __init__(self, name: str, given: FileOrArray, has_scale: bool) -> None:
         self._flag = flag_of(name)
+        self.noun = f"spectra of {self._flag}"
         self.held = f"{self._flag} holds {{}} spectra"
+        self.scale_flag = f"{self._flag}-scale"
         super().__init__(given, 1.0 if has_scale else None, None)
 
     def in_units_of(self, info: SceneInfo) -> Doubles:
@@ -217,14 +223,9 @@ class StageSpectra(FixedEndmembers):
         except UnmixingError as error:
             raise UnmixingError(f"{self._flag}: {error}") from None
 
-    def notes_for(self, info: SceneInfo) -> list[str]:
-        notes = _KnownSpectra.notes_for(self, info)
-        if (factor := self._factor(info)) != 1:
-            notes.append(
-                f"The spectra of {self._flag} are multiplied by {factor:g} to be on the scene's "
-                f"scale; {self._flag}-scale can say otherwise."
-            )
-        return notes
+    def covered(self, info: SceneInfo) -> Flags:
+        """A stage takes each spectrum on the bands that it has, so none is left out."""
+        return np.ones(info.bands, bool)
 
 
 def paths_in(given: object) -> list[Path]:

@@ -17,38 +17,29 @@ from streamer.scene_info import MAX_LINES
 READING = [
     Flag(
         "reading",
-        "--variable",
+        "--variable NAME",
         "The cube among the arrays of a MATLAB, .npz, HDF5 or NetCDF file.",
-        metavar="NAME",
     ),
+    Flag("reading", "--shape LINESxSAMPLES", "The scene's size, where the file does not tell it."),
     Flag(
         "reading",
-        "--shape",
-        "The scene's size, where the file does not tell it.",
-        metavar="LINESxSAMPLES",
-    ),
-    Flag(
-        "reading",
-        "--axes",
+        "--axes ORDER",
         "The order of the stored axes, such as bands,lines,samples, if the file does not tell it.",
-        metavar="ORDER",
     ),
     Flag(
         "reading",
-        "--wavelengths",
+        "--wavelengths FILE",
         "A table or an ENVI header with the band centres, for a cube that has none.",
-        type=FILE,
     ),
 ]
 
 BANDS = Flag(
     "cleaning",
-    "--bands",
+    "--bands RANGES",
     "Use only these, by 0-based index or wavelength: 3-102,115-147 or 2000-2450nm.",
     common=True,
-    metavar="RANGES",
 )
-MASK = Flag("cleaning", "--mask", "An image that is 0 at pixels to leave out.", type=FILE)
+MASK = Flag("cleaning", "--mask FILE", "An image that is 0 at pixels to leave out.")
 
 # These become the keywords of Pipeline.
 UNMIXING = [
@@ -62,80 +53,70 @@ UNMIXING = [
     ),
     BANDS,
     MASK,
-    Flag("cleaning", "--dark", "Lines taken with the shutter closed.", common=True, type=FILE),
+    Flag("cleaning", "--dark FILE", "Lines taken with the shutter closed.", common=True),
     Flag(
         "cleaning",
-        "--white",
+        "--white FILE",
         "Lines of a white panel: raw counts become reflectance, column by column.",
         common=True,
-        type=FILE,
     ),
     Flag(
         "spectra",
-        "--library",
+        "--library FILE",
         "Name each endmember by its nearest spectra in a file or folder. Repeatable.",
         common=True,
-        type=FILE,
         multiple=True,
     ),
     Flag(
         "spectra",
-        "--materials",
+        "--materials FILE",
         "Known materials: spectra that share a name are one class, with one abundance.",
         common=True,
-        type=FILE,
     ),
     Flag(
         "spectra",
-        "--class-column",
+        "--class-column NAME",
         "The column of the materials' table that holds the classes.",
-        metavar="NAME",
     ),
     Flag(
         "spectra",
-        "--match-angle",
+        "--match-angle DEGREES",
         "A spectrum farther than this from the known ones is unknown.",
         shown="up to 10",
         type=POSITIVE,
-        metavar="DEGREES",
     ),
     Flag(
         "spectra",
-        "--match-brightness",
+        "--match-brightness FACTOR",
         "So is a reflectance that is this many times darker or brighter.",
         shown=4,
         type=FiniteRange(min=1, min_open=True),
-        metavar="FACTOR",
     ),
     Flag(
         "spectra",
-        "--fixed-endmembers",
+        "--fixed-endmembers FILE",
         "Unmix with these spectra, such as an earlier endmembers.csv, and extract none.",
-        type=FILE,
     ),
     Flag(
         "spectra",
-        "--fixed-scale",
+        "--fixed-scale FACTOR",
         "Multiply the fixed endmembers or materials by this.",
         shown="to the scene's scale",
         type=POSITIVE,
-        metavar="FACTOR",
     ),
     *(flag for options in STAGE_OPTIONS.values() for flag in flags_of(options, "stages")),
     Flag(
         "stages",
-        "--stage stages",
+        "--stage stages FILE.py:Class",
         "Run a stage of your own, also given as package.module:Class. Repeatable.",
         type=flags.stage,
         multiple=True,
-        metavar="FILE.py:Class",
     ),
     Flag(
         "stages",
-        "--stage-option stage_options",
+        "--stage-option stage_options STAGE.KEY=VALUE",
         "Set an option of such a stage. Repeatable.",
         multiple=True,
-        metavar="STAGE.KEY=VALUE",
     ),
     Flag(
         "products",
@@ -148,11 +129,9 @@ UNMIXING = [
 
 OUT = Flag(
     "products",
-    "--out -o",
+    "--out -o DIR",
     "Folder in which each scene gets a folder.",
     common=True,
-    type=FILE,
-    metavar="DIR",
     default="out",
 )
 
@@ -167,10 +146,9 @@ STORAGE = [
     ),
     Flag(
         "products",
-        "--keep",
+        "--keep SIZE",
         "Remove a stream's oldest products once together they exceed this, such as 20GB.",
         type=flags.size,
-        metavar="SIZE",
     ),
     Flag(
         "products",
@@ -180,11 +158,10 @@ STORAGE = [
     ),
     Flag(
         "products",
-        "--max-loss",
+        "--max-loss SECONDS|off",
         "Save lines to disk so that a power cut costs at most this much of a scene.",
         type=flags.NumberOrOff(0.1, 3600),
         default=10,
-        metavar="SECONDS|off",
     ),
 ]
 
@@ -198,32 +175,25 @@ NO_DASHBOARD = Flag(
 PUBLISHING = [
     Flag(
         "live",
-        "--publish",
+        "--publish ENDPOINT|off",
         "Where dashboards and subscribers attach.",
         shown=f"{DEFAULT_LIVE_ENDPOINT}, or a free port if that is taken",
-        metavar="ENDPOINT|off",
     ),
     Flag("live", "--publish-also", "Where the dashboard of run attaches.", hidden=True),
-    Flag("live", "--metrics", "Serve Prometheus metrics there.", metavar="HOST:PORT"),
+    Flag("live", "--metrics HOST:PORT", "Serve Prometheus metrics there."),
     Flag(
         "live",
-        "--mqtt",
+        "--mqtt URL",
         "Send events to a broker: mqtt://[USER@]HOST[:PORT][/TOPIC], or mqtts:// for TLS.",
-        metavar="URL",
     ),
     Flag(
         "live",
-        "--mqtt-password-file",
+        "--mqtt-password-file FILE",
         "Holds that user's password.",
         shown="the variable HSI_MQTT_PASSWORD",
-        type=FILE,
     ),
     Flag(
-        "live",
-        "--mqtt-ca",
-        "The certificate that signed the broker's.",
-        shown="the system's",
-        type=FILE,
+        "live", "--mqtt-ca FILE", "The certificate that signed the broker's.", shown="the system's"
     ),
     JSON,
 ]
@@ -234,34 +204,30 @@ PROCESSOR = [
     *UNMIXING,
     Flag(
         "deadlines",
-        "--line-deadline",
+        "--line-deadline TIME",
         "Latency past which a line is late, in seconds or such as 20ms.",
         shown="8.3 ms, or the line period if longer",
         type=flags.Duration(1e-6),
-        metavar="TIME",
     ),
     Flag(
         "deadlines",
-        "--max-late",
+        "--max-late FRACTION",
         "Share of late lines that a scene may have and still meet its deadline.",
         type=FiniteRange(0, 1),
         default=0.05,
-        metavar="FRACTION",
     ),
     Flag(
         "deadlines",
-        "--max-lag",
+        "--max-lag SECONDS",
         "Skip live results once the processor has fallen this far behind.",
         type=POSITIVE,
         default=1.0,
-        metavar="SECONDS",
     ),
     Flag(
         "products",
-        "--scene-lines",
+        "--scene-lines N",
         "Cut a long or endless stream into scenes of N lines.",
         type=click.IntRange(1, MAX_LINES),
-        metavar="N",
     ),
     Flag(
         "products",
@@ -269,21 +235,14 @@ PROCESSOR = [
         "Also keep what went out live, as images in each product's folder live.",
         is_flag=True,
     ),
-    Flag(
-        "products",
-        "--record",
-        "Also keep each scene's raw lines there, as an ENVI image.",
-        type=FILE,
-        metavar="DIR",
-    ),
+    Flag("products", "--record DIR", "Also keep each scene's raw lines there, as an ENVI image."),
     *STORAGE,
     Flag(
         "products",
-        "--memory",
+        "--memory MB",
         "For lines that await the final pass; more go to disk.",
         type=FiniteRange(0, 2**30),
         default=320,
-        metavar="MB",
     ),
     *PUBLISHING,
     LOG_JSON,
@@ -291,25 +250,17 @@ PROCESSOR = [
 
 # What secures a socket. streamer.wire.load_keys takes key, allow and peer.
 KEY = Flag(
-    "sockets",
-    "--key",
-    "Our secret key, from keygen. With it, every socket is encrypted.",
-    type=FILE,
+    "sockets", "--key FILE", "Our secret key, from keygen. With it, every socket is encrypted."
 )
 ALLOW = Flag(
     "sockets",
-    "--allow",
+    "--allow PATH",
     "A file or folder of public keys that may connect, besides our own. Repeatable.",
     type=FILE,
     multiple=True,
-    metavar="PATH",
 )
 PEER = Flag(
-    "sockets",
-    "--peer",
-    "The public key of the daemon that we connect to.",
-    shown="our own",
-    type=FILE,
+    "sockets", "--peer FILE", "The public key of the daemon that we connect to.", shown="our own"
 )
 INSECURE = Flag(
     "sockets", "--insecure", "Listen beyond this machine although there is no key.", is_flag=True
@@ -319,9 +270,5 @@ CONNECTING = [KEY, PEER]
 
 # Of the commands that attach to a running processor.
 PUBLISHER = Flag(
-    "sockets",
-    "--connect",
-    "Where the processor publishes.",
-    default=DEFAULT_LIVE_ENDPOINT,
-    metavar="ENDPOINT",
+    "sockets", "--connect ENDPOINT", "Where the processor publishes.", default=DEFAULT_LIVE_ENDPOINT
 )

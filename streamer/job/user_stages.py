@@ -7,9 +7,10 @@ import sys
 from collections.abc import Iterable
 from dataclasses import fields, is_dataclass
 from importlib import import_module
+from importlib.machinery import SourceFileLoader
 from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
-from types import ModuleType
+from types import CodeType, ModuleType
 from typing import Any, get_type_hints
 
 from gpu_stages.errors import UnmixingError
@@ -78,18 +79,26 @@ def _class_named(source: str) -> type[Stage]:
     return found
 
 
+class _Uncached(SourceFileLoader):
+    """Python's cache of bytecode misses an edit of the same size within the same second."""
+
+    def get_code(self, fullname: str) -> CodeType:
+        return self.source_to_code(self.get_data(self.path), self.path)
+
+
 def _module_in(file: Path) -> ModuleType:
     """Under a name of its own, so that a file called json.py hides nothing."""
     code = file.read_bytes()
     name = f"hsi_stage_{hashlib.sha256(os.fsencode(file.resolve()) + code).hexdigest()[:12]}"
     if name not in sys.modules:
-        spec = spec_from_file_location(name, file)
+        loader = _Uncached(name, str(file))
+        spec = spec_from_file_location(name, file, loader=loader)
         assert spec
         module = sys.modules[name] = module_from_spec(spec)
         if (folder := str(file.resolve().parent)) not in sys.path:
             sys.path.append(folder)  # for the modules beside it
         try:
-            exec(compile(code, file, "exec"), vars(module))
+            loader.exec_module(module)
         except BaseException:
             del sys.modules[name]
             raise

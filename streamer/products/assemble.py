@@ -108,9 +108,9 @@ def write_product(
             records = [record_of(event, info.name, prefix, first_row) for event in events]
             if acquisition is not None:
                 acquisition.locate(records)
-            writer.write_file(EVENTS_FILE, json_lines(records))
+            writer.write_file(EVENTS_FILE, [json_lines(records)])
         for name, pieces in acquisition.files(info.name, records) if acquisition else ():
-            writer.write_pieces(name, pieces)
+            writer.write_file(name, pieces)
         if live_images is not None:
             live_images.copy_to(writer, info.lines or 0, info.samples)
         backend = fit.scene.backend  # only now is it known whether a GPU has lasted

@@ -6,6 +6,7 @@ import json
 import os
 import threading
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import NamedTuple, Self
@@ -20,7 +21,6 @@ from streamer.formats.geo import georeference
 from streamer.formats.geo.georeference import georeference_fields
 from streamer.formats.palette import material_colours
 from streamer.formats.text import csv_text
-from streamer.products.flusher import Flusher
 from streamer.runtime.system import write_at
 from streamer.scene_info import SceneInfo
 
@@ -72,14 +72,16 @@ class ProductWriter:
         self._idle = threading.Condition()
         self._writers = 0
         self._closed = False
+        self._syncer = ThreadPoolExecutor(1, "sync")
+        self._sync_waiting = False
+        self._sync_error: OSError | None = None
         with folders.writing(self._what), ExitStack() as cleanup:
             self._staging = folders.Staging(self._out)
             cleanup.callback(self._staging.discard)
             cleanup.callback(self._close_images)
             self._open_image(Output("abundances", bands=tuple(self._names)))
             self._open_image(Output("rmse"))
-            self._flusher = Flusher([image.file for image in self._images.values()])
-            cleanup.callback(self._flusher.stop)
+            cleanup.callback(self._syncer.shutdown, cancel_futures=True)
             self._cleanup = cleanup.pop_all()
 
     @property
@@ -114,8 +116,10 @@ class ProductWriter:
                 values = np.asarray(array, output.dtype)
                 write_at(file.fileno(), values, first_row * values[:1].nbytes)
                 written[first_row : first_row + count] = True
-        if "rmse" in arrays and not self._geotiff:  # else these files are only a step on the way
-            self._flusher.request()
+            # For a GeoTIFF, these files are only a step on the way.
+            if "rmse" in arrays and not (self._geotiff or self._sync_waiting):
+                self._sync_waiting = True
+                self._syncer.submit(self._sync)
 
     def discard(self, name: str) -> None:
         with self._writing():
@@ -146,15 +150,11 @@ class ProductWriter:
         values = np.asarray(spectra, _FLOAT if exact else np.float64)
         header = format_header((self._p, info.bands, 1), values.dtype, self._library_fields(flags))
         with self._writing():
-            self._store("endmembers.sli", values)
+            self._store("endmembers.sli", values.tobytes())
             self._store("endmembers.hdr", header)
             self._store("endmembers.csv", self._table(values, flags))
 
-    def write_file(self, name: str, data: bytes) -> None:
-        with self._writing():
-            self._store(name, data)
-
-    def write_pieces(self, name: str, pieces: Iterable[bytes]) -> None:
+    def write_file(self, name: str, pieces: Iterable[bytes]) -> None:
         with self._writing(), (self._staging.path / name).open("wb") as file:
             file.writelines(pieces)
 
@@ -164,8 +164,7 @@ class ProductWriter:
 
     def write_report(self, report: Mapping[str, object]) -> None:
         """Store report.json, where all of it is known before the data files are published."""
-        with self._writing():
-            self._store("report.json", json.dumps(report, indent=2).encode())
+        self.write_file("report.json", [json.dumps(report, indent=2).encode()])
 
     def commit(self) -> Path:
         """Make the product durable and visible, and return its folder. Unwritten lines are NaN."""
@@ -178,7 +177,9 @@ class ProductWriter:
                 else:
                     bands, fields = bands or [output.name.rpartition("/")[2]], {}
                 self._store_header(output.name, np.dtype(output.dtype), bands, fields)
-            self._flusher.finish()
+            self._syncer.shutdown(cancel_futures=True)
+            if self._sync_error is not None:
+                raise self._sync_error
             if self._geotiff:
                 for image in sorted(self._staging.path.glob("*.img")):
                     convert_to_geotiff(image, self._info.georeference)
@@ -216,14 +217,21 @@ class ProductWriter:
                 self._writers -= 1
                 self._idle.notify_all()
 
-    def _create(self, name: str) -> io.FileIO:
-        return io.FileIO(self._staging.path / name, "w")
+    def _sync(self) -> None:
+        """Runs while the images are written, so that the final sync finds little left to do.
 
-    def _store(self, name: str, data: np.ndarray | bytes) -> None:
-        with self._create(name) as file:
-            write_at(
-                file.fileno(), np.frombuffer(data, np.uint8) if isinstance(data, bytes) else data, 0
-            )
+        Merely starting the writeback (`posix_fadvise`, `sync_file_range`) gains much less: most of
+        the wait is for the device's own cache, which only a sync empties.
+        """
+        self._sync_waiting = False
+        try:
+            for name in _MAIN:
+                os.fsync(self._images[name].file.fileno())
+        except OSError as error:
+            self._sync_error = error  # the kernel reports a lost write to one sync only
+
+    def _store(self, name: str, data: bytes) -> None:
+        (self._staging.path / name).write_bytes(data)
 
     def _store_stamp(self, folder: str) -> None:
         if self._stamp is not None:
@@ -242,7 +250,8 @@ class ProductWriter:
     def _open_image(self, output: Output) -> None:
         (self._staging.path / output.name).parent.mkdir(exist_ok=True)
         written = np.zeros(self._shape[0], bool)
-        self._images[output.name] = _Image(output, self._create(f"{output.name}.img"), written)
+        file = io.FileIO(self._staging.path / f"{output.name}.img", "w")
+        self._images[output.name] = _Image(output, file, written)
 
     def _close_images(self) -> None:
         for image in self._images.values():

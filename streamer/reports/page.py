@@ -36,7 +36,8 @@ def draw_page(folder: Path, previews: Previews, unpaced: SceneReport | None = No
             cautions and f'<div class="panel remarks">{cautions}</div>',
             latency if missed else "",
             scene_panels.maps(previews),
-            *_stages(folder, previews, scene),
+            scene_panels.objects(folder, previews, scene),
+            scene_panels.outputs(folder, previews, scene),
             scene_panels.materials(previews, scene.endmembers, scene.input.get("scene")),
             "" if missed else latency,
             section("How it was run", f'<div class="setup">{_setup(scene)}</div>'),
@@ -60,14 +61,6 @@ def _header(scene: SceneReport, previews: Previews, paced: bool) -> str:
     if not scene.complete:
         items += '<li class="fails">incomplete</li>'
     return f"<header><h1>{text(scene.scene)}</h1><ul>{items}</ul></header>"
-
-
-def _stages(folder: Path, previews: Previews, scene: SceneReport) -> list[str]:
-    if not scene.outputs:
-        return []
-    from streamer.reports.stage_panels import objects, outputs
-
-    return [objects(folder, previews, scene), outputs(folder, previews, scene)]
 
 
 def _warnings(scene: SceneReport) -> str:

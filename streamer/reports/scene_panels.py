@@ -1,28 +1,35 @@
-"""The page's account of the scene: maps, spectra and a card for each material."""
+"""The page's account of the scene: maps, spectra, materials, stages' outputs and objects."""
 
 import base64
+from collections import Counter
+from pathlib import Path
 
 import numpy as np
 from PIL import Image
 
-from streamer.formats.palette import ERROR_COLOURS, Stops, ramp, shades_of
-from streamer.products.report_schema import Endmember, Match
+from streamer.formats.palette import ERROR_COLOURS, Stops, material_colours, ramp, shades_of
+from streamer.products.event_records import EVENTS_FILE, EventRecord, events_in
+from streamer.products.report_schema import Endmember, Match, OutputImage, SceneReport
 from streamer.reports.charts import CANVAS, Axis, chart, curve
-from streamer.reports.markup import panel, section, text
+from streamer.reports.markup import facts, panel, section, text
 from streamer.reports.previews import (
     NO_DATA,
     Previews,
     as_png,
     band_runs,
     fit,
+    preview_of,
     to_bytes,
     usable_bands,
     value_range,
 )
 
 _TILE_SIDE = 240
-_MOST_BANDS = 600
+_MOST_POINTS = 600  # of a spectrum's curve
 _LEVELS = 64  # of a colour scale: the eye tells no more, and fewer pack better
+MOST_BANDS = 8  # of one output
+MOST_BOXES, MOST_ROWS = 1000, 50
+_COLUMNS = "name", "kind", "rows", "samples", "pixels", "score"
 
 
 def maps(previews: Previews) -> str:
@@ -96,7 +103,7 @@ def _spectra(previews: Previews, colours: list[tuple[int, ...]]) -> str:
     x = Axis(x_title, positions[usable].min(), positions[usable].max(), whole=x_title == "band")
     low, high = min(spectra[:, usable].min(), 0), spectra[:, usable].max()
     y = Axis("value, in the input's units", low, high + (high - low) / 30)
-    stride = -(-len(usable) // _MOST_BANDS)
+    stride = -(-len(usable) // _MOST_POINTS)
     runs = [run[::stride] for run in band_runs(positions, usable)]
     xs, shapes, keys = x.place(positions), "", ""
     for index, (heights, colour) in enumerate(zip(y.place(spectra), colours, strict=True)):
@@ -144,6 +151,72 @@ def _title(index: int, name: str) -> str:
 def _match(match: Match) -> str:
     angle = "" if match.angle_deg is None else f"<span>{match.angle_deg:.1f}°</span>"
     return f"<li>{text(match.name)}{angle}</li>"
+
+
+def outputs(folder: Path, previews: Previews, scene: SceneReport) -> str:
+    panels = "".join(_panels_of(folder, previews, output) for output in scene.outputs)
+    more = any(len(output.bands) > MOST_BANDS for output in scene.outputs)
+    caution = f"<small>Only an output's first {MOST_BANDS} bands are shown.</small>" * more
+    return panels and section("Outputs", f'<div class="maps">{panels}</div>{caution}')
+
+
+def objects(folder: Path, previews: Previews, scene: SceneReport) -> str:
+    if not (scene.outputs and (folder / EVENTS_FILE).exists()):
+        return ""
+    ended = [event for event in events_in(folder) if event["state"] == "ended"]
+    if not ended:
+        return section("Objects", "<p>None was found.</p>")
+    ended.sort(key=lambda event: -event["pixels"])
+    first_row = scene.stream.first_row
+    boxes = "".join(_box(event, previews, first_row) for event in ended[:MOST_BOXES])
+    image = picture(coloured(previews.false_colour, previews.valid), previews, "Objects", boxes)
+    counts = Counter(event["name"] for event in ended).most_common(MOST_ROWS)
+    heads = "".join(f"<th>{name}</th>" for name in _COLUMNS)
+    rows = "".join(map(_row, sorted(ended[:MOST_ROWS], key=lambda event: event["first_row"])))
+    note = f"the largest {MOST_ROWS} of {len(ended):,}" if len(ended) > MOST_ROWS else ""
+    table = f"<table><tr>{heads}</tr>{rows}</table>"
+    panels = panel("In the scene", image + facts(counts))
+    panels += panel("List", table, f"<small>{note}</small>")
+    return section("Objects", f'<div class="objects">{panels}</div>')
+
+
+def _panels_of(folder: Path, previews: Previews, output: OutputImage) -> str:
+    values = preview_of(folder, output.name, previews, MOST_BANDS, greatest=not output.classes)
+    if output.classes:
+        own = tuple(output.classes) == tuple(previews.endmembers.names)
+        table = previews.colours if own else material_colours(len(output.classes))
+        colours = np.vstack([[0, 0, 0], table]).astype(np.uint8)
+        classes = np.nan_to_num(values[..., 0]).astype(int)
+        keys = "".join(
+            f'<span class="material" style="--colour:{hex_of(tuple(colours[k].tolist()))}">'
+            f"<i></i>{text(output.classes[k - 1])}</span>"
+            for k in np.flatnonzero(np.bincount(classes.ravel())).tolist()
+            if k
+        )
+        image = picture(coloured(colours[classes], classes > 0), previews, text(output.name))
+        return panel(text(output.name), f'{image}<div class="legend keys">{keys}</div>')
+    titles = [f"{output.name}: {band}" for band in output.bands[:MOST_BANDS]] or [output.name]
+    # Detections are rare, so the top of the scale is the greatest value.
+    return "".join(
+        quantity_panel(text(title), values[..., band], previews, clip=False)
+        for band, title in enumerate(titles)
+    )
+
+
+def _box(event: EventRecord, previews: Previews, first_row: int) -> str:
+    top, left = event["first_row"] - first_row, event["first_sample"]
+    height, width = event["last_row"] - first_row + 1 - top, event["last_sample"] + 1 - left
+    lines, samples = previews.lines, previews.samples
+    place = f"top:{top / lines:.2%};left:{left / samples:.2%};"
+    size = f"height:{height / lines:.2%};width:{width / samples:.2%}"
+    return f'<b style="{place}{size}" title="{text(event["name"])}"></b>'
+
+
+def _row(event: EventRecord) -> str:
+    rows = "{first_row} to {last_row}".format_map(event)
+    samples = "{first_sample} to {last_sample}".format_map(event)
+    cells = event["name"], event["kind"], rows, samples, event["pixels"], f"{event['score']:.3g}"
+    return f"<tr>{''.join(f'<td>{text(cell)}</td>' for cell in cells)}</tr>"
 
 
 def coloured(pixels: np.ndarray, valid: np.ndarray) -> Image.Image:

@@ -5,16 +5,19 @@ import signal
 import subprocess
 import tempfile
 import threading
+import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
+from streamer.errors import ExitCode, StreamerError
 from streamer.runtime.system import HANG_UP, ask_self_to_stop, start_module
 
 _FOLLOW = "HSI_STREAMER_FOLLOWS_PARENT"
 _GRACE_S = 30
 _LONGEST_SOCKET_FOLDER = 60  # the path of a Unix socket has about 100 bytes at most
+_GLANCE_S = 0.02
 
 
 @contextmanager
@@ -64,3 +67,70 @@ def caught_signals() -> Iterator[list[int]]:
     finally:
         for number, handler in zip(numbers, before, strict=True):
             signal.signal(number, handler)
+
+
+class Pair(ExitStack):
+    """A simulator and a processor. Start each within the `with` block, and then poll or wait."""
+
+    def __enter__(self) -> Self:
+        self.folder = self.enter_context(socket_folder())  # private, for sockets
+        self.endpoint = f"ipc://{self.folder}/lines"  # may be changed before either starts
+        self._signals = self.enter_context(caught_signals())
+        self._passed_on = 0  # how many of those the daemons have had
+        self._sensor_fault: int | None = None  # the exit code of a simulator that failed
+        return self
+
+    def start_processor(self, arguments: Sequence[str], **streams: Any) -> None:
+        command = ["process", f"--connect={self.endpoint}", *arguments]
+        self.processor = self.enter_context(child(command, **streams))
+
+    def start_simulator(self, arguments: Sequence[str], **streams: Any) -> None:
+        command = ["simulate", "--wait", "--quiet", f"--bind={self.endpoint}", *arguments]
+        self.simulator = self.enter_context(child(command, **streams))
+
+    @property
+    def interrupted(self) -> bool:
+        return bool(self._signals)
+
+    def interrupt(self) -> None:
+        """As Ctrl-C does."""
+        self._signals.append(signal.SIGINT)
+
+    def poll(self) -> int | None:
+        """Pass on signals and a simulator's failure. None until the processor has ended.
+
+        Then its exit code; the simulator's if that failed; 128 + a signal that stopped us.
+        StreamerError if a daemon was killed, as it had no chance to say so itself.
+        """
+        code = self.processor.poll()
+        if code is None:
+            self._supervise()
+            return None
+        if self._signals:
+            return 128 + self._signals[0]
+        obeyed = code in (ExitCode.DONE, ExitCode.MISSED, -signal.SIGTERM)
+        if self._sensor_fault is not None and obeyed:
+            code = self._sensor_fault
+        if code < 0:
+            who = "processor" if code == self.processor.returncode else "simulator"
+            raise StreamerError(
+                f"The {who} was ended by signal {-code}: {signal.strsignal(-code)}."
+            )
+        return code
+
+    def wait(self) -> int:
+        while (code := self.poll()) is None:
+            time.sleep(_GLANCE_S)
+        return code
+
+    def _supervise(self) -> None:
+        if self._passed_on < len(self._signals):
+            self._passed_on += 1
+            self.processor.terminate()
+            self.simulator.terminate()
+        code = self.simulator.poll()
+        # 0 and 3 mean that all was sent and dealt with: the processor will end by itself.
+        if code not in (None, ExitCode.DONE, ExitCode.MISSED) and self._sensor_fault is None:
+            self._sensor_fault = code
+            if not self._signals:
+                self.processor.terminate()

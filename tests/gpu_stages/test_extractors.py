@@ -8,7 +8,7 @@ from gpu_stages import OnlineUnmixer
 from gpu_stages.choose_backend import cpu_backend
 from gpu_stages.core import blocked_scene
 from gpu_stages.core.cleaning import random_directions
-from gpu_stages.extractors import amee, kppi, osp, ppi, spp, windows
+from gpu_stages.extractors import osp, ppi, windowed, windows
 from gpu_stages.extractors.greedy_choice import best_distinct
 from gpu_stages.reduction import pca, simple_pca
 from gpu_stages.settings import Settings
@@ -56,8 +56,8 @@ def numbers(result):
 def test_spp_is_within_the_papers_errors_and_osp_picks_the_same_pixels(cube, window):
     wanted = reference.pixels_of(reference.spp(cube.astype(float), window))
     valid = np.flatnonzero(np.isfinite(wanted[:, 0]))
-    spp_weights = scores(cube, spp.spp_weighting, spp=window).ravel()
-    found = spp.shrunk(reference.scene_of(cube, cpu_backend()), spp_weights).pixels(valid)
+    spp_weights = scores(cube, windows.spp_weighting, spp=window).ravel()
+    found = windows.shrunk(reference.scene_of(cube, cpu_backend()), spp_weights).pixels(valid)
     errors, exact = found - wanted[valid], wanted[valid]
     # Delgado et al.'s equations 6 and 7, against the least of each in their table I.
     spread = np.linalg.norm(exact - exact.mean(axis=1, keepdims=True), axis=1)
@@ -102,14 +102,14 @@ def test_ppi_tallies_the_extremes_of_each_skewer(cube):
 def test_kppi_tallies_the_extremes_of_each_window(cube, window):
     cleaning = reference.scene_of(cube, cpu_backend()).cleaning
     wanted = reference.local_tallies(cube, window, random_directions(cleaning, 33, 0))
-    found = scores(cube, kppi.local_purity, extract="kppi", window=window, skewers=33)
+    found = scores(cube, windowed.local_purity, extract="kppi", window=window, skewers=33)
     assert np.array_equal(found, wanted)
 
 
 @pytest.mark.parametrize(("window", "distance"), [(3, "angle"), (7, "angle"), (5, "sid")])
 def test_amee_scores_each_dilation_by_its_distance_to_the_erosion(cube, window, distance):
     wanted = reference.eccentricity(cube.astype(float), window, getattr(reference, distance))
-    found = scores(cube, amee.eccentricity, extract="amee", window=window, distance=distance)
+    found = scores(cube, windowed.eccentricity, extract="amee", window=window, distance=distance)
     np.testing.assert_allclose(found, wanted, rtol=1e-3, atol=1e-5 * wanted.max())
 
 

@@ -10,7 +10,7 @@ import spectral
 import zmq
 
 from streamer import Sender, unmix
-from streamer.bench.table import render
+from streamer.bench.paced import render
 from streamer.bench.workload import Workload, made_up_belt
 from streamer.job.sources import open_source
 from tests import real_data, reference
