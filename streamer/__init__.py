@@ -3,13 +3,14 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from streamer.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from streamer.api import unmix
     from streamer.errors import InputError, StreamerError
     from streamer.telemetry.subscriber import Subscriber
     from streamer.wire import Keys, Sender
 
-__version__ = "0.3.0"
 __all__ = ["InputError", "Keys", "Sender", "StreamerError", "Subscriber", "unmix"]
 
 # Imported on first use, so that the command line starts without NumPy.

@@ -17,8 +17,8 @@ from gpu_stages.cuda.backend import CudaBackend
 from gpu_stages.cuda.device import first_line
 from gpu_stages.self_test import CHECKS, Results, Trial, differences, stream
 from gpu_stages.unmixer import OnlineUnmixer
-from streamer import __version__
 from streamer.runtime.system import machine_facts
+from streamer.version import __version__
 
 PACKAGES = ("numpy", "scipy", "numba", "llvmlite", "pyzmq", "msgpack", "cupy", "nvidia-cu")
 PERIOD_S, WAKES = 8.3e-3, 120

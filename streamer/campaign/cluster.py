@@ -14,12 +14,12 @@ from typing import Any, TypeVar
 from gpu_stages.core.block import Block
 from gpu_stages.core.blocked_scene import BlockedScene
 from gpu_stages.cuda.availability import NoCudaError, find_driver
-from streamer import __version__
 from streamer.campaign import worker
 from streamer.campaign.plan import LocalExecutor, Plan
 from streamer.errors import InputError, StreamerError
 from streamer.formats.extras import require
 from streamer.job.pipeline import Pipeline
+from streamer.version import __version__
 
 distributed = require("distributed", "--scheduler")
 

@@ -10,11 +10,11 @@ from typing import Any
 from gpu_stages.choose_backend import fall_back
 from gpu_stages.core.blas import one_blas_thread
 from gpu_stages.errors import DeviceError
-from streamer import __version__
 from streamer.campaign import file_source
 from streamer.campaign.plan import Plan
 from streamer.errors import InputError
 from streamer.job.pipeline import Pipeline
+from streamer.version import __version__
 
 Jobs = list[tuple[Any, ...]]
 _preparing = threading.Lock()

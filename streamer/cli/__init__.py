@@ -12,8 +12,8 @@ import click
 
 from gpu_stages.core.blas import start_on_one_thread
 from gpu_stages.errors import UnmixingError
-from streamer import __version__
 from streamer.errors import ExitCode, InputError, StreamerError, suggestion
+from streamer.version import __version__
 
 COMMANDS = (
     "run",

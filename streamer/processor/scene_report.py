@@ -7,7 +7,6 @@ import numpy as np
 
 from deadlines import DeadlineReport, LineTimings
 from deadlines.report import describe_rows
-from streamer import __version__
 from streamer.errors import ExitCode
 from streamer.processor import ledger
 from streamer.processor.context import ProcessorContext
@@ -23,6 +22,7 @@ from streamer.products.report_schema import (
 from streamer.reports.wording import cheaper_flags
 from streamer.runtime.rotating_log import RotatingLog
 from streamer.runtime.system import memory_use
+from streamer.version import __version__
 from streamer.wire import Receiver
 
 

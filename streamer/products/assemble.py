@@ -10,7 +10,6 @@ from deadlines import DeadlineReport
 from gpu_stages.arrays import Doubles
 from gpu_stages.final.fit import Fit
 from gpu_stages.final.outputs import unmix_into
-from streamer import __version__
 from streamer.formats import write_atomically
 from streamer.job.known_spectra import Naming
 from streamer.job.pipeline import Pipeline
@@ -30,6 +29,7 @@ from streamer.products.writer import ProductWriter
 from streamer.runtime.rotating_log import json_lines
 from streamer.runtime.system import machine_facts
 from streamer.scene_info import SceneInfo
+from streamer.version import __version__
 
 
 @dataclass(frozen=True, eq=False)
