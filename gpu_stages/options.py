@@ -55,7 +55,8 @@ def flag_of(name: str) -> str:
 def check_options(options: Any) -> None:
     """Raise UnmixingError for a value of a frozen dataclass that its field does not allow."""
     for each in fields(options):
-        value, declared = getattr(options, each.name), each.metadata.get("option")
+        value = getattr(options, each.name)
+        declared = each.metadata.get("option")
         if declared is None or declared.spectra or value is each.default is not MISSING:
             continue
         hint = get_type_hints(type(options), include_extras=True) if _is_text(each.type) else {}

@@ -64,11 +64,14 @@ class Amee(WindowedExtractor):
 
 def eccentricity(backend: Backend, cleaning: CleaningRule, settings: Settings) -> Rolling:
     """AMEE's index, summed over growing windows (Plaza et al. 2009; Setoain et al.)."""
-    window, samples = settings.window, cleaning.shape[0]
+    window = settings.window
+    samples = cleaning.shape[0]
     ring = backend.open_neighbours(cleaning, window - 1, settings.distance)
-    inner, width = slice(window // 2, window // 2 + samples), samples + window - 1
+    inner = slice(window // 2, window // 2 + samples)
+    width = samples + window - 1
     tables = np.zeros((window, window, 2 * window - 1, width), np.float32)
-    valid, scores = np.zeros((window, width), bool), np.zeros((window, samples))
+    valid = np.zeros((window, width), bool)
+    scores = np.zeros((window, samples))
     room = np.empty((3, samples)), np.empty((2, samples), np.int64)
     newest = -1
 

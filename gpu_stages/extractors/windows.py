@@ -47,7 +47,8 @@ def _widened(scene: BlockedScene, index: int, halo: int) -> Block:
     block = scene.blocks[index]
     near = scene.blocks[max(0, index - halo) : index + halo + 1]
     near = [other for other in near if other.source is block.source]
-    start, stop = max(block.start - halo, near[0].start), min(block.stop + halo, near[-1].stop)
+    start = max(block.start - halo, near[0].start)
+    stop = min(block.stop + halo, near[-1].stop)
     first_pixel = block.first_pixel - (block.start - start) * block.shape[1]
     wide = replace(block, start=start, stop=stop, first_pixel=first_pixel, kept=None)
     if block.spp_weights is None:

@@ -82,7 +82,8 @@ def fit_settled(
     previous: Doubles | None = None,
 ) -> Fit:
     """The same for a scene that is seen through the rules that its survey called for."""
-    scene, cleaning = scene.shifted_to(head.cleaning.shift), scene.cleaning
+    cleaning = scene.cleaning
+    scene = scene.shifted_to(head.cleaning.shift)
     if settings.fixed_endmembers is not None:
         return _fit_fixed(scene, settings, findings)
     if not cleaning.bands.any() and findings.constant_bands:
@@ -124,7 +125,8 @@ def find_endmembers(
 
 def fit_empty(scene: BlockedScene, settings: Settings, previous: Doubles | None = None) -> Fit:
     """For a scene without a valid pixel. It keeps the previous endmembers, or else has NaN ones."""
-    cleaning, spectra = scene.cleaning, previous
+    cleaning = scene.cleaning
+    spectra = previous
     if spectra is None:
         count = 1 if settings.endmembers == "auto" else settings.endmembers
         spectra = np.full((count, len(cleaning.bands)), np.nan)

@@ -28,7 +28,10 @@ def measure(
 
     pixels is the workload's scene, (lines, samples, bands).
     """
-    reports, floors, unpaced, idle = [], [], [], []
+    reports = []
+    floors = []
+    unpaced = []
+    idle = []
     for number in range(1, rounds + 1):
         say(f"round {number} of {rounds} at its own pace")
         reports += workload.stream()
@@ -61,7 +64,8 @@ def floor_seconds(lines: Iterable[np.ndarray], endmembers: int, period_s: float 
     It casts each line (samples, bands) and computes x.T @ x and x @ W, paced or not.
     """
     pacer = None if period_s is None else Pacer(period_s)
-    weights, total = None, 0.0
+    weights = None
+    total = 0.0
     for row, line in enumerate(lines):
         if weights is None:
             weights = np.ones((line.shape[1], 2 * endmembers), np.float32)
@@ -83,7 +87,8 @@ def _count(report: dict[str, Any]) -> int:
 
 def _idle_latency(workload: Workload, period_s: float) -> dict[str, float]:
     """What the simulator, the wire and this host cost before any work is done."""
-    endpoint, timer = usable_endpoint(LOOPBACK), SceneTimer(period_s)
+    endpoint = usable_endpoint(LOOPBACK)
+    timer = SceneTimer(period_s)
     sensor = ["simulate", "--wait", "--quiet", f"--bind={endpoint}", *workload.reading]
     with child([*sensor, "--", workload.scene]) as simulator, Receiver(endpoint) as receiver:
         while simulator.poll() is None:

@@ -18,7 +18,8 @@ from streamer.wire.sender import usable_endpoint
 
 LOOPBACK = "tcp://127.0.0.1:*"
 SCENE_VALUES = 64_000_000  # about as many as wtc-sim has
-FEWEST_LINES, MOST_LINES = 64, 1000
+FEWEST_LINES = 64
+MOST_LINES = 1000
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,8 @@ class Workload:
 
 def made_up_scene(folder: Path, samples: int, bands: int, endmembers: int) -> str:
     """The file of a synthetic scene with lines of that size."""
-    lines, path = _lines_for(samples, bands), folder / f"{samples}x{bands}.npy"
+    lines = _lines_for(samples, bands)
+    path = folder / f"{samples}x{bands}.npy"
     try:
         recipe = SceneRecipe(path.stem, lines, samples, bands, endmembers)
     except SimulatorError as error:
@@ -75,14 +77,16 @@ def made_up_scene(folder: Path, samples: int, bands: int, endmembers: int) -> st
 
 def made_up_belt(folder: Path, samples: int, bands: int) -> tuple[str, list[str]]:
     """The file of a sorter's belt, and the processor's options for its references and materials."""
-    path, materials = folder / f"belt-{samples}x{bands}.npy", folder / "materials.csv"
+    path = folder / f"belt-{samples}x{bands}.npy"
+    materials = folder / "materials.csv"
     try:
         belt = BeltScene(BeltRecipe(path.stem, _lines_for(samples, bands), samples, bands))
     except SimulatorError as error:
         raise InputError(str(error)) from None
     np.save(path, belt.cube())
     dark, white, *_ = belt.save_references(folder)
-    table, names = np.vstack([belt.spectra, belt.belt]).T, ",".join([*belt.names, "belt"])
+    table = np.vstack([belt.spectra, belt.belt]).T
+    names = ",".join([*belt.names, "belt"])
     np.savetxt(materials, table, delimiter=",", header=names, comments="")
     return str(path), [f"--dark={dark}", f"--white={white}", f"--materials={materials}"]
 

@@ -102,7 +102,8 @@ def _difference(first: SceneInfo, other: SceneInfo) -> tuple[str, str] | None:
     if first.bands != other.bands:
         return f"{first.bands} bands", f"{other.bands}"
     if first.wavelengths_nm and other.wavelengths_nm and first.bands > 1:
-        ours, theirs = np.array(first.wavelengths_nm), np.array(other.wavelengths_nm)
+        ours = np.array(first.wavelengths_nm)
+        theirs = np.array(other.wavelengths_nm)
         band = int(np.abs(ours - theirs).argmax())
         if abs(ours[band] - theirs[band]) > LARGEST_DRIFT * np.median(np.abs(np.diff(ours))):
             return f"band {band} at {ours[band]:g} nm", f"it at {theirs[band]:g} nm"
@@ -151,12 +152,12 @@ def _first_pixels(parts: list[Part]) -> list[int]:
 def _fit(
     executor: LocalExecutor, parts: list[Part], common: SceneInfo, progress: PassCallback
 ) -> list[Share]:
-    pipeline, blocks, passes = executor.pipeline, [], 1
+    pipeline = executor.pipeline
+    blocks = []
+    passes = 1
     for part, first in zip(parts, _first_pixels(parts), strict=True):
-        source, cleaning = (
-            file_source.FileLines(executor.plan, part.order.source),
-            pipeline.cleaning_for(part.info),
-        )
+        source = file_source.FileLines(executor.plan, part.order.source)
+        cleaning = pipeline.cleaning_for(part.info)
         blocks += blocks_of(source, part.info.lines or 0, cleaning, first_pixel=first)
 
     def watch(share: float) -> None:
@@ -174,7 +175,8 @@ def _fit(
 
 def _endmembers(parts: list[Part], share: Share, naming: Naming, joint: bool) -> list[Endmember]:
     """report.json's `endmembers`; those of a joint fit name the file that they lie in."""
-    firsts, places = _first_pixels(parts), []
+    firsts = _first_pixels(parts)
+    places = []
     for pixel in share.pixels.tolist():
         index = max(bisect_right(firsts, pixel) - 1, 0)
         file = {"file": parts[index].order.source.scene if pixel >= 0 else None} if joint else {}

@@ -96,7 +96,8 @@ class LocalExecutor:
     remote = False
 
     def __init__(self, pipeline: Pipeline, plan: Plan) -> None:
-        self.pipeline, self.plan = pipeline, plan
+        self.pipeline = pipeline
+        self.plan = plan
 
     def each(
         self, task: Callable[..., T], jobs: Sequence[tuple[Any, ...]]

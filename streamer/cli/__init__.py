@@ -67,7 +67,8 @@ def streamer() -> None:
 def main() -> None:
     start_on_one_thread()
     # A command sets at_once if it leaves nothing to tidy up. A program that calls us may have.
-    ending, is_whole_process = {"at_once": False}, "numpy" not in sys.modules
+    ending = {"at_once": False}
+    is_whole_process = "numpy" not in sys.modules
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name may have letters that the locale lacks
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

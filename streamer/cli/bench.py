@@ -80,7 +80,8 @@ def command(
     from streamer.bench.workload import Workload, made_up_belt, made_up_scene
     from streamer.job.sources import DEFAULT_SCENES
 
-    reading, unmixing = as_arguments(context, _SENDING), as_arguments(context, _UNMIXING)
+    reading = as_arguments(context, _SENDING)
+    unmixing = as_arguments(context, _UNMIXING)
     with TemporaryDirectory() as folder:
         if scenes and (belt or values["samples"] or values["bands"]):
             raise InputError(
@@ -89,7 +90,8 @@ def command(
         if belt:
             shape = values["samples"] or BELT.samples, values["bands"] or BELT.bands
             scene, known = made_up_belt(Path(folder), *shape)
-            scenes, unmixing = (scene,), [*known, *unmixing]
+            scenes = (scene,)
+            unmixing = [*known, *unmixing]
             values["line_rate"] = values["line_rate"] or values["block"] / BELT.line_period_s
             reading.append(f"--line-rate={values['line_rate']}")
         elif values["samples"] or values["bands"]:

@@ -17,7 +17,8 @@ from streamer.runtime.child_process import follow_parent
 from streamer.runtime.system import handle_signals, keep_freed_memory, run_promptly
 
 # Between two collections. Importing makes many objects, and no garbage.
-_OBJECTS_WHILE_LOADING, _OBJECTS_LATER = 50_000, gc.get_threshold()[0]
+_OBJECTS_WHILE_LOADING = 50_000
+_OBJECTS_LATER = gc.get_threshold()[0]
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 

@@ -210,7 +210,8 @@ def _feeds(
     if values["follow"]:
         from streamer.sensor.follow import follow
 
-        path, centres = values["follow"], values["wavelengths"]
+        path = values["follow"]
+        centres = values["wavelengths"]
         return [], follow(path, values["idle"], rate and 1 / rate, stop, wavelengths=centres)
     open_scene = partial(
         open_source, line_rate=rate, snr_db=values["snr"], **taken(values, READING)

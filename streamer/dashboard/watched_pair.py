@@ -5,7 +5,7 @@ import shutil
 import sys
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from tempfile import TemporaryFile
 from typing import IO, TYPE_CHECKING, Any
 
@@ -17,11 +17,8 @@ if TYPE_CHECKING:
 
 
 @contextmanager
-def held_output(holding: bool) -> Iterator[dict[str, Any]]:
+def _held_output() -> Iterator[dict[str, Any]]:
     """Streams for the daemons, shown on leaving. Files, unlike pipes, never make a writer wait."""
-    if not holding:
-        yield {}
-        return
     with TemporaryFile("a+b") as out, TemporaryFile("a+b") as log:
         try:
             yield {"stdout": out, "stderr": log}
@@ -51,10 +48,12 @@ def watch_pair(
 ) -> int:
     """Start the pair, and show it until it ends or is stopped. Gives its exit code."""
     endpoint = f"ipc://{pair.folder}/live"
-    pair.start_processor([*for_processor, f"--publish-also={endpoint}", "--log-json"])
-    pair.start_simulator(for_simulator)
-    # On a thread, so that signals are passed on even while a stalled terminal holds up the screen.
-    with ThreadPoolExecutor(1, "supervisor") as supervisor:
+    for_processor = [*for_processor, f"--publish-also={endpoint}", "--log-json"]
+    # The pair is closed first, so that the daemons have said everything before it is shown.
+    with _held_output() as streams, closing(pair), ThreadPoolExecutor(1, "watch") as supervisor:
+        pair.start_processor(for_processor, **streams)
+        pair.start_simulator(for_simulator, **streams)
+        # On a thread, so that signals are passed on even if a stalled terminal holds up the screen.
         code = supervisor.submit(pair.wait)
         try:
             run_in_background()

@@ -97,13 +97,15 @@ class KnownMaterials(FixedEndmembers):
 
     def _kept(self, values: Doubles) -> Flags:
         """(n,) the spectra that cover about as many bands as the best of their class."""
-        coverage, names = np.isfinite(values).sum(axis=1), np.array(self.spectra.names)
+        coverage = np.isfinite(values).sum(axis=1)
+        names = np.array(self.spectra.names)
         best = {name: coverage[names == name].max() for name in self.names}
         return coverage >= FAIR_COVERAGE * np.array([best[name] for name in self.spectra.names])
 
     def _new_materials(self, grid: tuple[Any, ...], factor: float) -> Materials:
         values = self._resampled(*grid) * factor
-        names, ranks = self.spectra.names, {name: rank for rank, name in enumerate(self.names)}
+        names = self.spectra.names
+        ranks = {name: rank for rank, name in enumerate(self.names)}
         rows = sorted(np.flatnonzero(self._kept(values)), key=lambda row: ranks[names[row]])
         return Materials(tuple(names[x] for x in rows), values[rows], self._angle, self._brightness)
 

@@ -103,7 +103,8 @@ class Library(_KnownSpectra):
 
         info describes the scene after calibration, as the endmembers are.
         """
-        library, known = self._on_bands_of(info), self.spectra.names
+        library = self._on_bands_of(info)
+        known = self.spectra.names
         comparison = compare(found, used, library)
         gains = self._gains(info, found[:, used])
         chosen = accepted(comparison, library, known, used, self._angle, gains).tolist()
@@ -196,7 +197,8 @@ class FixedEndmembers(_KnownSpectra):
         """1 unless the user says otherwise, or both sides are known to be reflectance."""
         if self._scale is not None:
             return self._scale
-        own, theirs = self._own_scale(), info.reflectance_scale
+        own = self._own_scale()
+        theirs = info.reflectance_scale
         if theirs and not own:
             own = self._scale_by_size
             # A scene's own spectra, such as an earlier endmembers.csv, may be on any scale.
@@ -247,7 +249,8 @@ def distinct_names(names: Iterable[str]) -> list[str]:
     """A name that comes again gets (2), (3) and so on."""
     result: list[str] = []
     for name in names:
-        free, number = name, 1
+        free = name
+        number = 1
         while free in result:
             number += 1
             free = f"{name} ({number})"

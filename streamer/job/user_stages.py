@@ -124,7 +124,8 @@ def _parsed(key: str, text: str, hint: Any) -> Any:
     """A value that is written as JSON, as a config file's are, or else as bare text."""
     from pydantic import TypeAdapter, ValidationError
 
-    adapter, problems = TypeAdapter(hint), []
+    adapter = TypeAdapter(hint)
+    problems = []
     for spelling in text, json.dumps(text):
         try:
             return adapter.validate_json(spelling, strict=True)

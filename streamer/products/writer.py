@@ -60,7 +60,10 @@ class ProductWriter:
         """times holds the start_time and end_time of acquisition, in ISO 8601."""
         if not info.lines:
             raise ValueError("a product needs the number of its lines")
-        self._out, self._info, self._p, self._incomplete = Path(out), info, p, incomplete
+        self._out = Path(out)
+        self._info = info
+        self._p = p
+        self._incomplete = incomplete
         self._geotiff = geotiff
         self._times = {_TIME_FIELDS[key]: time for key, time in (times or {}).items() if time}
         self._stamp: Mapping[str, object] | None = None
@@ -109,7 +112,8 @@ class ProductWriter:
         lines, samples = self._shape
         with self._writing():
             for name, array in arrays.items():
-                (output, file, written), count = self._images[name], len(array)
+                (output, file, written) = self._images[name]
+                count = len(array)
                 _check_shape(name, array, output.shape(count, samples))
                 if not 0 <= first_row <= lines - count:
                     raise ValueError(f"{count} lines from {first_row} lie outside the {lines}")
@@ -173,9 +177,11 @@ class ProductWriter:
             for output, _, _ in self._images.values():
                 bands = self._names if output.name == "abundances" else output.bands
                 if output.classes:
-                    bands, fields = ["class"], _class_fields(output.classes)
+                    bands = ["class"]
+                    fields = _class_fields(output.classes)
                 else:
-                    bands, fields = bands or [output.name.rpartition("/")[2]], {}
+                    bands = bands or [output.name.rpartition("/")[2]]
+                    fields = {}
                 self._store_header(output.name, np.dtype(output.dtype), bands, fields)
             self._syncer.shutdown(cancel_futures=True)
             if self._sync_error is not None:

@@ -19,7 +19,8 @@ class RotatingLog:
     """Each call opens the file anew, so that it may be moved away at any time."""
 
     def __init__(self, path: Path, rotate_bytes: int = ROTATE_BYTES) -> None:
-        self.path, self._rotate_bytes = path, rotate_bytes
+        self.path = path
+        self._rotate_bytes = rotate_bytes
 
     def append(self, records: Iterable[Mapping[str, Any]]) -> None:
         """In one write, so that a kill leaves whole lines. Raises OSError."""
