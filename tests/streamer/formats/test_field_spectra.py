@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import streamer
 from streamer.errors import InputError
 from streamer.formats import read_spectra
-from streamer.formats.spectra import spectra
+from streamer.formats.spectra import named
 from tests.streamer.cli.commands import run
 from tests.streamer.formats.samples import listed, write_envi
 
@@ -195,9 +195,9 @@ def test_an_ecosis_table_s_other_columns_are_no_bands(tmp_path_factory, seed, ma
     np.testing.assert_allclose(own(found, 1), [NM, LEAF / 2])
 
 
-@pytest.mark.parametrize("most_values", [spectra.MOST_VALUES, 900])
+@pytest.mark.parametrize("most_values", [named.MOST_VALUES, 900])
 def test_folders_and_repeated_libraries_join_on_their_own_grids(tmp_path, monkeypatch, most_values):
-    monkeypatch.setattr(spectra, "MOST_VALUES", most_values)
+    monkeypatch.setattr(named, "MOST_VALUES", most_values)
     fine, centres = np.arange(400.0, 951), np.linspace(410, 940, 20)
     shapes = {"leaf": LEAF, "soil": LEAF[::-1], "roof": 0.3 + 0.2 * np.sin(NM / 90)}
     (tmp_path / "lib").mkdir()
