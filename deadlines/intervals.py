@@ -1,58 +1,56 @@
 """The union of time intervals."""
 
 from array import array
-from bisect import bisect_left, bisect_right
+from bisect import bisect_left
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 
 class IntervalUnion:
-    """Disjoint sorted intervals; adding one near the end, the usual case, is O(log n) at most."""
+    """Append each interval's start and end to `added`, which costs a line next to nothing.
+
+    They are merged when a length is asked for, at a cost that depends only on how far back they
+    and the question reach.
+    """
 
     def __init__(self) -> None:
-        self._starts = array("d")
-        self._ends = array("d")
-        self._before = array("d")  # the length of all the intervals before each
-        self.length = 0.0
+        self.added = array("d")
+        self._edges = array("d")  # the start and end of each disjoint interval, ascending
+        self._length = 0.0
 
-    def add(self, start: float, end: float) -> None:
-        if not self._ends or start > self._ends[-1]:
-            self._starts.append(start)
-            self._ends.append(end)
-            self._before.append(self.length)
-            self.length += end - start
+    def length(self) -> float:
+        self._merge()
+        return self._length
+
+    def length_within(self, starts: ArrayLike, ends: ArrayLike) -> NDArray[np.float64]:
+        """How much of each of these intervals the union covers; 0 for one that ends too early."""
+        self._merge()
+        starts, ends = np.asarray(starts, float), np.asarray(ends, float)
+        edges = np.frombuffer(self._edges[self._place_of(starts.min(initial=np.inf)) :])
+        if not len(edges):
+            return np.zeros(np.shape(starts))
+        steps = np.diff(edges, prepend=edges[0])
+        steps[::2] = 0  # the gaps
+        covered = np.cumsum(steps)
+        within = np.interp(ends, edges, covered) - np.interp(starts, edges, covered)
+        return np.maximum(within, 0)
+
+    def _place_of(self, instant: float) -> int:
+        """In the edges, of the first interval that does not end before this instant."""
+        return bisect_left(self._edges, instant) // 2 * 2
+
+    def _merge(self) -> None:
+        if not self.added:
             return
-        starts, ends = self._starts, self._ends
-        if end >= starts[-1] and (len(ends) == 1 or start > ends[-2]):  # it meets the last alone
-            starts[-1], ends[-1] = min(start, starts[-1]), max(end, ends[-1])
-            self.length = self._before[-1] + (ends[-1] - starts[-1])
-            return
-        first, stop, start, end, self.length = self._merge(start, end)
-        self._starts[first:stop] = array("d", (start,))
-        self._ends[first:stop] = array("d", (end,))
-        total = self._before[first]
-        del self._before[first:]
-        for index in range(first, len(self._ends)):
-            self._before.append(total)
-            total += self._ends[index] - self._starts[index]
-
-    def length_within(self, start: float, end: float) -> float:
-        if not self._ends or self._ends[-1] <= min(start, end):
-            return 0.0
-        return self._length_until(end) - self._length_until(start)
-
-    def _length_until(self, instant: float) -> float:
-        index = bisect_right(self._starts, instant) - 1
-        if index < 0:
-            return 0.0
-        return self._before[index] + min(instant, self._ends[index]) - self._starts[index]
-
-    def length_with(self, start: float, end: float) -> float:
-        """The length that the union would have with one more interval."""
-        return self._merge(start, end)[-1]
-
-    def _merge(self, start: float, end: float) -> tuple[int, int, float, float, float]:
-        """The slice of intervals that this one touches, their hull with it, and the new length."""
-        first, stop = bisect_left(self._ends, start), bisect_right(self._starts, end)
-        if first < stop:
-            start, end = min(start, self._starts[first]), max(end, self._ends[stop - 1])
-        covered = sum(self._ends[index] - self._starts[index] for index in range(first, stop))
-        return first, stop, start, end, self.length + (end - start - covered)
+        added = np.array(self.added).reshape(-1, 2)
+        del self.added[:]
+        first = self._place_of(added[:, 0].min())
+        old = np.array(self._edges[first:]).reshape(-1, 2)
+        both = np.concatenate([old, added])
+        starts, ends = both[np.argsort(both[:, 0])].T
+        reach = np.maximum.accumulate(ends)
+        gaps = np.flatnonzero(starts[1:] > reach[:-1])
+        merged = np.column_stack([starts[np.append(0, gaps + 1)], reach[np.append(gaps, -1)]])
+        self._length += float(np.diff(merged).sum() - np.diff(old).sum())
+        self._edges[first:] = array("d", merged.tobytes())

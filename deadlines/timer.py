@@ -23,7 +23,7 @@ from deadlines.report import (
     LineCounts,
     Progress,
 )
-from deadlines.timings import RECORD_LENGTH, LineTimings
+from deadlines.timings import RECORD_LENGTH, LineTimings, Seconds
 
 RECENT_LINES = 128
 _IDLE_S = 5e-4  # a longer pause before a line is read means that the reader was waiting for it
@@ -66,8 +66,7 @@ class SceneTimer:
         self._seen = bytearray()  # by row
         self._received = self._late = self._skipped = self._replayed = 0
         self._busy = IntervalUnion()
-        self._quickest_transport_s = math.inf
-        self._last_unread = math.nan, math.nan, 0.0  # sent, received, and the answer
+        self._quickest_s = math.inf  # of any line so far, from being sent to being read
         self._cpu_s = 0.0
         self._open_since: list[float] = []
         self._phases: dict[str, float] = defaultdict(float)
@@ -87,15 +86,21 @@ class SceneTimer:
 
         For a line that was held until a model existed, `started` is when it was taken up again.
         """
-        _check_interval(started, finished)
+        if row < 0 or not started <= finished:
+            raise _impossible(row, started, finished)
         with self._lock:
-            index, is_new = self._received, self._admit(row, replayed)
-            unread_s = self._unread_s(sent, received) if is_new else 0.0
-            self._busy.add(started, finished)
-            if not is_new:
+            self._busy.added.extend((started, finished))
+            index, seen = self._received, self._seen
+            if row == len(seen):  # the steady line, which is spared the calls
+                seen.append(1)
+                self._received += 1
+                self._replayed += bool(replayed)
+            elif not self._admit(row, replayed):
                 return
-            self._records.extend((row, scheduled, sent, received, started, finished, replayed))
-            self._records.append(unread_s)
+            if received - sent < self._quickest_s:
+                self._quickest_s = max(received - sent, 0.0)
+            instants = scheduled, sent, received, started, finished
+            self._records.extend((row, *instants, replayed, self._quickest_s))
             if self._measures_period:
                 self._follow_pace(scheduled)
             if finished - scheduled > self._late_after_s:
@@ -114,8 +119,9 @@ class SceneTimer:
         """Records a line that arrived but got no live result. It counts as late."""
         with self._lock:
             if self._admit(row, replayed):
-                self._records.extend((row, scheduled, sent, received, math.nan, math.nan, replayed))
-                self._records.append(self._unread_s(sent, received))
+                self._quickest_s = min(self._quickest_s, max(received - sent, 0.0))
+                instants = scheduled, sent, received, math.nan, math.nan
+                self._records.extend((row, *instants, replayed, self._quickest_s))
                 if self._measures_period:
                     self._follow_pace(scheduled)
                 self._late += 1
@@ -123,9 +129,10 @@ class SceneTimer:
 
     def add_busy(self, start: float, end: float, cpu_s: float = 0.0) -> None:
         """Records work on the scene. Where intervals overlap, the time counts once."""
-        _check_interval(start, end)
+        if not start <= end:
+            raise _impossible(0, start, end)
         with self._lock:
-            self._busy.add(start, end)
+            self._busy.added.extend((start, end))
             self._cpu_s += cpu_s
 
     def add_cpu(self, seconds: float) -> None:
@@ -148,7 +155,7 @@ class SceneTimer:
             end, cpu_s = self._clock(), self._cpu_clock() - cpu_start
             with self._lock:
                 self._open_since.remove(start)
-                self._busy.add(start, end)
+                self._busy.added.extend((start, end))
                 self._cpu_s += cpu_s
                 if phase is not None:
                     self._phases[phase] += end - start
@@ -266,11 +273,11 @@ class SceneTimer:
         if ended_at is None or not len(timings):
             return 0.0
         done = float(np.fmax(timings.finished, timings.received).max())
-        return max(ended_at - done - max(self._busy.length_within(done, ended_at), 0.0), 0.0)
+        return max(ended_at - done - float(self._busy.length_within(done, ended_at)), 0.0)
 
     def _admit(self, row: int, replayed: bool) -> bool:
         if row < 0:
-            raise DeadlineError(f"Rows are counted from 0, so {row} is not one.")
+            raise _impossible(row, 0, 0)
         if row >= len(self._seen):
             self._seen += bytes(row + 1 - len(self._seen))
         elif self._seen[row]:
@@ -280,22 +287,14 @@ class SceneTimer:
         self._replayed += bool(replayed)
         return True
 
-    def _unread_s(self, sent: float, received: float) -> float:
-        """How long a line lay in the socket while its reader worked on earlier ones.
+    def _unread_s(self, lines: LineTimings, quickest_s: Seconds) -> Seconds:
+        """How long each line lay in the socket while its reader worked on earlier ones.
 
         A line is stamped when it is read, so its arrival has to be inferred. It came no sooner
         than the quickest line so far did, and not before it was read if the reader was idle.
         """
-        last_sent, last_received, unread_s = self._last_unread
-        if sent == last_sent and received == last_received:  # a line of the same message
-            return unread_s
-        quickest = self._quickest_transport_s = min(
-            self._quickest_transport_s, max(received - sent, 0.0)
-        )
-        idle = self._busy.length_within(received - _IDLE_S, received) < ROUNDING_S
-        unread_s = 0.0 if idle else max(self._busy.length_within(sent + quickest, received), 0.0)
-        self._last_unread = sent, received, unread_s
-        return unread_s
+        was_busy = self._busy.length_within(lines.received - _IDLE_S, lines.received) >= ROUNDING_S
+        return was_busy * self._busy.length_within(lines.sent + quickest_s, lines.received)
 
     def _timings(self, last: int | None = None) -> LineTimings:
         first = 0 if last is None else max(self._received - last, 0)
@@ -303,16 +302,17 @@ class SceneTimer:
         stages = {name: np.zeros(len(records)) for name in self._stages}
         for name, column in self._stages.items():
             stages[name][: max(len(column) - first, 0)] = column[first:]
-        return LineTimings.from_records(records, stages)
+        timings = LineTimings.from_records(records, stages)
+        return replace(timings, unread=self._unread_s(timings, quickest_s=records[:, -1]))
 
     def _counts(self, expected: int) -> LineCounts:
         lost = expected - self._received
         return LineCounts(expected, self._received, lost, self._late, self._skipped, self._replayed)
 
     def _busy_s(self) -> float:
-        if self._open_since:
-            return self._busy.length_with(min(self._open_since), self._clock())
-        return self._busy.length
+        if self._open_since:  # that work has been busy until now, whenever it ends
+            self._busy.added.extend((min(self._open_since), self._clock()))
+        return self._busy.length()
 
     def _budget_ms(self, lines: int) -> float:
         if self._budget_s or not self._measures_period or not self._received:
@@ -341,9 +341,10 @@ def _seconds_by_cause(holdups: Iterable[Holdup]) -> dict[str, float]:
     return seconds
 
 
-def _check_interval(start: float, end: float) -> None:
-    if not start <= end:
-        raise DeadlineError(f"Work cannot start at {start} s and end at {end} s.")
+def _impossible(row: int, start: float, end: float) -> DeadlineError:
+    if row < 0:
+        return DeadlineError(f"Rows are counted from 0, so {row} is not one.")
+    return DeadlineError(f"Work cannot start at {start} s and end at {end} s.")
 
 
 def _missing_ranges(timings: LineTimings, expected: int) -> list[list[int]]:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 import numpy as np
+from pydantic import ValidationError
 
 from streamer.scene_info import MAX_LINES
 from streamer.wire import headers, messages
@@ -21,12 +22,13 @@ from streamer.wire.events import (
     restart,
 )
 from streamer.wire.headers import LAST_UNIX_TIME, MAX_COUNT, BlockHeader, LineHeader
-from streamer.wire.messages import MAX_REFERENCES, Frame, Header, MessageError, checked
+from streamer.wire.messages import BLOCK, MAX_REFERENCES, Frame, Header, MessageError, checked
 from streamer.wire.rows import Numbering, RowLedger
 
 Stamped = TypeVar("Stamped", LineHeader, BlockHeader)
 
 REMEMBERED_SCENES = 2048
+_VALIDATE_LINE = LineHeader.__pydantic_validator__.validate_python
 
 
 @dataclass
@@ -52,6 +54,9 @@ class OpenScene:
     numbering: Numbering | None = None  # of a stream of unknown length, until its end
     references: dict[tuple[int, str], Reference] = field(default_factory=dict)  # the latest
     ending: SceneEnded | None = None  # its end has come, but lines may be just behind it
+
+    def __post_init__(self) -> None:
+        self.line_bytes = self.shape[0] * self.shape[1] * self.dtype.itemsize
 
     def row_limit(self) -> int:
         """The row past the highest that a line may have."""
@@ -120,45 +125,57 @@ class Assembly:
             self.open.numbering = Numbering(known, self._begin_at, self._accept, self._refuse)
         self._events.append(started)
 
-    def line(
+    def take_expected(
         self,
+        scene: OpenScene,
         header: Header,
         frame: Frame | None,
-        seq: int | None,
         now: float,
         offset_s: float | None,
-    ) -> None:
-        """Pass on a line. offset_s turns the sensor's times into ours, if it is known."""
-        scene = self.open
-        if scene is None or header.get("scene") != scene.scene_id:
-            self._stray(header)
-            return
-        lost = scene.lost_before(seq, 1)
-        given = self._stamped(LineHeader, header)
-        _check_at_most("row", given.row, scene.row_limit() - 1)
-        pixels = messages.read_pixels(frame, scene.shape, scene.dtype)
+    ) -> bool:
+        """The short way, for a sound line that is the next in every count.
+
+        It gives what `lines` would. For any other it changes nothing, and returns False.
+        """
+        rows, numbering = scene.rows, scene.numbering
+        row = rows.next_row
+        if header.get("row") != row or header.get("scene") != scene.scene_id or scene.ending:
+            return False
+        if numbering is None:
+            if row == scene.started.info.lines:
+                return False
+        elif numbering.origin is None or numbering.waiting:
+            return False
+        is_linked, seq = header.get("link") is not None, header.get("seq")
+        if is_linked and not (type(seq) is int and seq == scene.next_seq):
+            return False
+        if frame is None or len(frame) != scene.line_bytes:
+            return False
+        try:
+            given = _VALIDATE_LINE(header)
+        except ValidationError:
+            return False
+        pixels = np.ndarray(scene.shape, scene.dtype, frame)
+        if not (pixels.flags.aligned and scene.dtype.isnative):
+            pixels = pixels.astype(scene.dtype.newbyteorder("="))  # as in read_pixels
+        pixels.setflags(write=False)
         sent, shift_s = _on_our_clock(given.sent, now, offset_s)
         scheduled = sent if given.acquired is None or shift_s is None else given.acquired + shift_s
         unix = _unix_time(scheduled) if given.time is None else given.time
         replayed = header.get("replayed") is True
-        line = Line(
-            scene.scene_id,
-            given.row,
-            pixels,
-            scheduled,
-            sent,
-            now,
-            replayed,
-            unix,
-            given.meta or {},
-        )
-        if scene.numbering is None:
-            self._accept(line)
-            self._close_if_whole(scene)
-        else:
-            scene.numbering.add(line, lost)
+        meta = given.meta or {}
+        line = Line(scene.scene_id, row, pixels, scheduled, sent, now, replayed, unix, meta)
+        self._events.append(line)
+        scene.next_seq += is_linked
+        rows.next_row += 1
+        rows.arrived += 1
+        if numbering is not None:
+            numbering.next_row = rows.next_row
+        self._counters.lines += 1
+        self._counters.replayed += replayed
+        return True
 
-    def block(
+    def lines(
         self,
         header: Header,
         frame: Frame | None,
@@ -166,44 +183,48 @@ class Assembly:
         now: float,
         offset_s: float | None,
     ) -> int:
-        """As line, for consecutive rows in one message. Gives their number."""
-        given = self._stamped(BlockHeader, header)
-        scene, count = self.open, given.count
+        """Pass on a line, or a block of consecutive ones, and give their number.
+
+        offset_s turns the sensor's times into ours, if it is known.
+        """
+        is_block = header["type"] == BLOCK
+        given = self._stamped(BlockHeader, header) if is_block else None
+        scene, count = self.open, given.count if given else 1
         if scene is None or header.get("scene") != scene.scene_id:
             self._stray(header, count)
             return count
         lost = scene.lost_before(seq, count)
+        given = given or self._stamped(LineHeader, header).as_block()
         _check_at_most("row", given.row, scene.row_limit() - count)
-        if any(
-            each is not None and len(each) != count
-            for each in (given.acquired, given.time, given.meta)
-        ):
-            raise MessageError(
-                f"acquired, time and meta must hold an item for each of {count} lines"
-            )
-        block = messages.read_pixels(frame, (count, *scene.shape), scene.dtype)
+        for each in given.acquired, given.time, given.meta:
+            if each is not None and len(each) != count:
+                raise MessageError(
+                    f"acquired, time and meta must hold an item for each of {count} lines"
+                )
+        shape = (count, *scene.shape) if is_block else scene.shape
+        block = messages.read_pixels(frame, shape, scene.dtype).reshape(count, *scene.shape)
         sent, shift_s = _on_our_clock(given.sent, now, offset_s)
         if given.acquired is None or shift_s is None:
             schedule = [sent] * count
         else:
             schedule = [acquired + shift_s for acquired in given.acquired]
         times = given.time or map(_unix_time, schedule)
-        rows, metas = range(given.row, given.row + count), given.meta or [None] * count
-        scene_id, numbering, replayed = (
-            scene.scene_id,
-            scene.numbering,
-            header.get("replayed") is True,
-        )
+        rows = range(given.row, given.row + count)
+        metas = given.meta or [None] * count
+        replayed = header.get("replayed") is True
         for row, pixels, scheduled, unix, meta in zip(
             rows, block, schedule, times, metas, strict=True
         ):
-            line = Line(scene_id, row, pixels, scheduled, sent, now, replayed, unix, meta or {})
-            if numbering is None:
+            line = Line(
+                scene.scene_id, row, pixels, scheduled, sent, now, replayed, unix, meta or {}
+            )
+            if scene.numbering is None:
                 self._accept(line)
             else:
-                numbering.add(line, lost)
+                scene.numbering.add(line, lost)
                 lost = 0
-        self._close_if_whole(scene)
+        if scene.ending and not scene.rows.missing(scene.row_limit()):
+            self.close()
         return count
 
     def reference(self, header: Header, frame: Frame | None) -> None:
@@ -279,10 +300,6 @@ class Assembly:
         counters.replayed += line.replayed
         counters.reordered += behind
         self._events.append(line)
-
-    def _close_if_whole(self, scene: OpenScene) -> None:
-        if scene.ending and not scene.rows.missing(scene.row_limit()):
-            self.close()
 
     def _begin_at(self, origin: int) -> None:
         """Withdraw the scene, which has had no line, and start it again at its true first row."""

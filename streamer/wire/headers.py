@@ -137,6 +137,13 @@ class LineHeader(Schema):
     time: UnixTime | None = None
     meta: CheckedMeta | None = None
 
+    def as_block(self) -> "BlockHeader":
+        acquired = None if self.acquired is None else [self.acquired]
+        time = None if self.time is None else [self.time]
+        return BlockHeader.model_construct(
+            row=self.row, count=1, acquired=acquired, sent=self.sent, time=time, meta=[self.meta]
+        )
+
 
 class BlockHeader(Schema):
     """Consecutive rows in one message. Each list has an item for each of them."""

@@ -2,7 +2,6 @@
 
 import math
 import operator
-import select
 import time
 from collections import deque
 from contextlib import suppress
@@ -11,7 +10,7 @@ from typing import Self
 import zmq
 
 from streamer.endpoints import DEFAULT_ENDPOINT
-from streamer.runtime.system import clock_identity
+from streamer.runtime.system import clock_identity, poller
 from streamer.scene_info import MAX_LINE_BYTES
 from streamer.wire import sockets
 from streamer.wire.events import Notice, ReceiverCounters, WireEvent
@@ -21,7 +20,9 @@ from streamer.wire.monitor import Probe
 from streamer.wire.receiver_protocol import ProcessorSide
 
 _MAX_ERROR_CHARACTERS = 2000
-_DONTWAIT = int(zmq.DONTWAIT)
+# Plain integers: arithmetic on pyzmq's enums costs microseconds.
+_DONTWAIT, _EVENTS, _READABLE = int(zmq.DONTWAIT), int(zmq.EVENTS), int(zmq.POLLIN)
+_ENOUGH_FRAMES = 3  # to know that a message has too many
 
 
 class Receiver:
@@ -48,12 +49,10 @@ class Receiver:
         self._denial: str | None = None
         # zmq_poll would ask every socket for its state twice a line, a system call each time.
         self._descriptors = self._socket.fileno(), self._monitor.socket.fileno()
-        self._poller = select.poll()
-        for descriptor in (*self._descriptors, self._waker.fileno()):
-            self._poller.register(descriptor, select.POLLIN)
+        self._poller = poller([*self._descriptors, self._waker.fileno()])
         self._unsure = True  # input may be waiting of which the descriptor will not tell
         self._monitor.read()
-        self._due = self._side.tick()
+        self._side.tick()
 
     def __enter__(self) -> Self:
         return self
@@ -79,26 +78,30 @@ class Receiver:
     def poll(self, timeout_s: float | None = None, max_messages: int = 64) -> list[WireEvent]:
         """The events of the messages that are ready; none after timeout_s or a wake()."""
         deadline = math.inf if timeout_s is None else time.monotonic() + timeout_s
-        monitor, (data, news) = self._monitor, self._descriptors
+        monitor, side = self._monitor, self._side
+        data, news = self._descriptors
         while True:
-            at_once = self._unsure or monitor.dropped
-            wait_s = 0.0 if at_once else max(0.0, min(self._due, deadline) - time.monotonic())
+            wait_s = 0.0
+            if not (self._unsure or monitor.dropped):
+                wait_s = max(0.0, min(side.due, deadline) - time.monotonic())
             ready = dict(self._poller.poll(wait_s * 1000))
             troubled = monitor.dropped or monitor.redial_at < math.inf
             looking = ready.pop(data, 0) or self._unsure or troubled
-            if not (looking and self._read(max_messages)) and troubled:
+            heard = looking and self._read(max_messages)
+            if troubled and not heard:
                 self._mend_connection()  # only once all that the connection carried has been read
-            if ready or troubled:
-                if ready.pop(news, 0) or troubled:
-                    monitor.read()
-                if ready:
-                    self._waker.clear()
+            if ready.pop(news, 0) or troubled:
+                monitor.read()
+            if ready:
+                self._waker.clear()
             if self._acks:
                 self._send_acks()
-            if self._probe or self._side.in_doubt:
+            if self._probe or (not heard and side.in_doubt):
                 self._look_for_life()
-            self._due = self._side.tick()
-            events = self._side.take_events()
+            if time.monotonic() >= side.due:
+                side.tick()
+            events = side.events.copy()
+            side.events.clear()
             if monitor.denial != self._denial:
                 self._denial = monitor.denial
                 events += [Notice("denied", monitor.denial)] if monitor.denial else []
@@ -160,15 +163,16 @@ class Receiver:
         frames: list[Frame] = []
         while True:
             frame = self._socket.recv(_DONTWAIT, False)
-            if len(frames) < 3:  # enough to know that there are too many
+            if len(frames) < _ENOUGH_FRAMES:
                 frames.append(frame.buffer)
             if not frame.more:
                 return frames
 
     def _read(self, max_messages: int) -> bool:
         """Take the messages that are ready; False if there was none."""
+        count, state = 0, self._socket.get
         # A signal nearly always means a message, and asking first would cost a system call.
-        count, more = 0, not self._unsure or sockets.has_input(self._socket)
+        more = not self._unsure or state(_EVENTS) & _READABLE  # type: ignore[operator]
         while more and count < max_messages:
             try:
                 frames = self._next()
@@ -177,8 +181,8 @@ class Receiver:
             else:
                 self._side.receive(frames, time.monotonic())
                 count += 1
-            more = sockets.has_input(self._socket)
-        self._unsure = more
+            more = state(_EVENTS) & _READABLE  # type: ignore[operator]
+        self._unsure = bool(more)
         return count > 0
 
     def _mend_connection(self) -> None:

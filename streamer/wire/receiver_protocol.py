@@ -39,8 +39,9 @@ class ProcessorSide:
     ) -> None:
         self.counters = ReceiverCounters()
         self.offset = ClockOffset(shared=True)
-        self._events: list[WireEvent] = []
-        self._assembly = Assembly(self._events, self.counters, self.refuse)
+        self.events: list[WireEvent] = []  # for the caller to take, and clear
+        self.due = -math.inf  # when tick has something to do
+        self._assembly = Assembly(self.events, self.counters, self.refuse)
         self._transmit = transmit
         self._clock = clock
         self._clock_id = clock_id
@@ -74,13 +75,7 @@ class ProcessorSide:
         if not self._told_quiet:
             self._told_quiet = True
             text = "The sensor does not answer, but its process runs. Waiting for it."
-            self._events.append(Notice("quiet", text))
-
-    def take_events(self) -> list[WireEvent]:
-        """All that happened since the last call."""
-        events = self._events.copy()
-        self._events.clear()
-        return events
+            self.events.append(Notice("quiet", text))
 
     def receive(self, frames: Sequence[Frame], now: float) -> None:
         """Act on a message that was read at this time."""
@@ -89,6 +84,15 @@ class ProcessorSide:
         try:
             kind, header, payload = messages.decode(frames)
             scene = self._assembly.open
+            link = header.get("link")
+            is_current = self._plain if link is None else self._linked and link == self._link
+            if kind == "line" and is_current and scene is not None:
+                offset_s = None if link is None else self.offset.seconds
+                if self._assembly.take_expected(scene, header, payload, now, offset_s):
+                    if link is not None:
+                        self._resume = scene.next_seq
+                    return
+            self.due = -math.inf
             if scene and scene.ending and header.get("scene") != scene.scene_id:
                 self._deferred.append((frames, now))
                 if len(self._deferred) >= _MAX_DEFERRED:
@@ -115,15 +119,15 @@ class ProcessorSide:
         began, count = self._notice_window
         self._notice_window = (now, 1) if now - began >= 1 else (began, count + 1)
         if self._notice_window[1] <= _NOTICES_PER_S:
-            self._events.append(Notice("refused", f"Refused a message: {cause}."))
+            self.events.append(Notice("refused", f"Refused a message: {cause}."))
 
     def disconnected(self) -> None:
         """Note that the connection closed and all it carried has been read."""
         self._plain, self._dropped = False, True
-        self._next_hello = -math.inf
+        self._next_hello = self.due = -math.inf
 
-    def tick(self) -> float:
-        """Do what is due, and return the time at which something next is."""
+    def tick(self) -> None:
+        """Do what is due."""
         now = self._clock()
         # A long pause of our own, as in a suspended process, says nothing about the sensor.
         self._silent_s += min(now - self._ticked, 2 * HEARTBEAT_S)
@@ -137,13 +141,13 @@ class ProcessorSide:
                 self._take_up_deferred()
         elif self._silent_s > self._timeout_s and (self._linked or scene):
             text = f"The sensor has been silent for {self._timeout_s:g} s."
-            self._events.append(Notice("gone", text))
+            self.events.append(Notice("gone", text))
             self._unlink("the sensor fell silent")
         if now >= self._next_hello:
             self._hello()
+        self.due = self._next_hello
         if self._assembly.open and self._assembly.open.ending:
-            return min(self._next_hello, self._grace_ends)
-        return self._next_hello
+            self.due = min(self.due, self._grace_ends)
 
     def acknowledge(
         self, scene_id: str, through_row: int | None, error: str | None, carry: bytes | None
@@ -185,11 +189,9 @@ class ProcessorSide:
             if self._linked:
                 self._unlink("another sensor took over")
             self._plain = True
-            self._events.append(Notice("connected", "A sensor without replay is connected."))
-        if kind == "line":
-            self._assembly.line(header, payload, seq, now, offset_s)
-        elif kind == BLOCK:
-            count = self._assembly.block(header, payload, seq, now, offset_s)
+            self.events.append(Notice("connected", "A sensor without replay is connected."))
+        if kind in ("line", BLOCK):
+            count = self._assembly.lines(header, payload, seq, now, offset_s)
             if seq is not None:
                 self._resume = seq + count
         elif kind == "start":
@@ -215,7 +217,7 @@ class ProcessorSide:
         if link != self._link:
             if self._assembly.open and self._assembly.open.start_seq is None:
                 self._assembly.close("another sensor took over")
-            self._events.append(Notice("connected", "The sensor is connected."))
+            self.events.append(Notice("connected", "The sensor is connected."))
             self._link, self._linked, self._told_busy = link, True, False
             self._confirmed = False
         self._note_overflow(beat.overflowed)
@@ -239,7 +241,7 @@ class ProcessorSide:
         self._unlink("another processor took over")
         if not self._told_busy:
             self._told_busy = True
-            self._events.append(Notice("busy", "The sensor already serves another processor."))
+            self.events.append(Notice("busy", "The sensor already serves another processor."))
 
     def _on_goodbye(self, goodbye: headers.Goodbye) -> None:
         if not (self._linked or self._plain):
@@ -248,7 +250,7 @@ class ProcessorSide:
         self._assembly.close("the sensor closed")
         self.say_goodbye()
         self._linked = False
-        self._events.append(Notice("goodbye", "The sensor has closed."))
+        self.events.append(Notice("goodbye", "The sensor has closed."))
 
     def _unlink(self, reason: str) -> None:
         scene = self._assembly.open
@@ -261,7 +263,7 @@ class ProcessorSide:
         if total is not None and total > self._overflowed:
             self.counters.overflowed += total - self._overflowed
             self._overflowed = total
-            self._events.append(Notice("gap", f"The sensor's buffer has lost {total} lines."))
+            self.events.append(Notice("gap", f"The sensor's buffer has lost {total} lines."))
 
     def _take_up_deferred(self) -> None:
         if not (self._assembly.open and self._assembly.open.ending):

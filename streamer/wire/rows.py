@@ -58,23 +58,23 @@ class Numbering:
     ) -> None:
         self.origin = None if first_row is None else 0  # an inferred one; None while in doubt
         self.highest_wild = -1
-        self._next_row = first_row or 0
-        self._waiting: list[tuple[Line, int]] = []
+        self.next_row = first_row or 0
+        self.waiting: list[tuple[Line, int]] = []
         self._begin_at, self._accept, self._refuse = begin_at, accept, refuse
 
     def add(self, line: Line, lost: int) -> None:
-        row, waiting = line.row, self._waiting
+        row, waiting = line.row, self.waiting
         if self.origin is None:
             waiting.append((line, lost))
             if row <= lost or len(waiting) == 2:
                 self._choose_origin()
         elif row < self.origin:
             self._refuse(f"row {row} lies before the stream's first row, {self.origin}")
-        elif row - lost <= self._next_row + MAX_JUMP:
+        elif row - lost <= self.next_row + MAX_JUMP:
             if waiting:
                 self._refuse_waiting()
-            if row >= self._next_row:
-                self._next_row = row + 1
+            if row >= self.next_row:
+                self.next_row = row + 1
             self._accept(line)
         else:
             if waiting and abs(row - waiting[-1][0].row) - lost > MAX_JUMP:
@@ -85,16 +85,16 @@ class Numbering:
 
     def settle(self, lines: int | None = None, lost: int = 0) -> None:
         """No more lines come. lines is the row past the sender's last one, if it said."""
-        if self.origin is None and self._waiting:
+        if self.origin is None and self.waiting:
             self._choose_origin()
         elif self.origin is None and lines and lost:
             self._begin(max(0, lines - lost))
-        if len(self._waiting) > 1:
+        if len(self.waiting) > 1:
             self._accept_waiting()
         self._refuse_waiting()
 
     def _choose_origin(self) -> None:
-        waiting, self._waiting = self._waiting, []
+        waiting, self.waiting = self.waiting, []
         (first, lost), (last, between) = waiting[0], waiting[-1]
         origin = max(0, min(first.row, last.row) - lost)
         in_order = first is last or last.row == first.row + between + 1
@@ -104,18 +104,18 @@ class Numbering:
             self.add(*each)
 
     def _begin(self, origin: int) -> None:
-        self.origin = self._next_row = origin
+        self.origin = self.next_row = origin
         if origin:
             self._begin_at(origin)
 
     def _accept_waiting(self) -> None:
-        for line, _ in self._waiting:
-            self._next_row = max(self._next_row, line.row + 1)
+        for line, _ in self.waiting:
+            self.next_row = max(self.next_row, line.row + 1)
             self._accept(line)
-        self._waiting.clear()
+        self.waiting.clear()
 
     def _refuse_waiting(self) -> None:
-        for line, _ in self._waiting:
+        for line, _ in self.waiting:
             self.highest_wild = max(self.highest_wild, line.row)
-            self._refuse(f"row {line.row} is wild, as the stream is at row {self._next_row}")
-        self._waiting.clear()
+            self._refuse(f"row {line.row} is wild, as the stream is at row {self.next_row}")
+        self.waiting.clear()

@@ -64,7 +64,10 @@ spans = st.tuples(st.integers(0, 60), st.integers(0, 12))
 def test_the_length_within_a_window_for_intervals_in_any_order(intervals, window):
     union = IntervalUnion()
     for start, length in intervals:
-        union.add(start, start + length)
+        union.added.extend((start, start + length))
+        if length % 3 == 0:  # so that merges meet what earlier ones left
+            union.length()
     seconds = {start + step for start, length in intervals for step in range(length)}
     inside = seconds.intersection(range(window[0], sum(window)))
     assert union.length_within(window[0], sum(window)) == len(inside)
+    assert union.length() == len(seconds)

@@ -37,7 +37,8 @@ class Processor:
         for _ in range(min(count, len(self.inbox))):
             self.side.receive(self.inbox.popleft(), self._rig.now)
         self.side.tick()
-        self.events += self.side.take_events()
+        self.events += self.side.events
+        self.side.events.clear()
 
 
 class Rig:

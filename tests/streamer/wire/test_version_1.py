@@ -58,7 +58,7 @@ def test_a_processor_reads_a_version_1_sensor():
     processor = ProcessorSide(lambda *_: None, lambda: 100.0, "clock")
     for frames in recorded("sensor"):
         processor.receive(frames, 100.0)
-    events = processor.take_events()
+    events = processor.events
     assert of_type(events, SceneStarted) == [
         SceneStarted(SCENE_ID, INFO, 0.25, 1.5, 0, False, None)
     ]
