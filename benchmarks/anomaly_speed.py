@@ -12,7 +12,7 @@ from scipy.linalg import solve_triangular
 from gpu_stages.choose_backend import cpu_backend
 from gpu_stages.core.blas import one_blas_thread
 from gpu_stages.core.cleaning import CleaningRule
-from gpu_stages.live.runner import LiveResult
+from gpu_stages.live.result import LiveResult
 from gpu_stages.live.stage_runner import StageRunner
 from gpu_stages.settings import Settings
 from sensor_sim import PRESETS, SyntheticScene

@@ -13,8 +13,7 @@ from pathlib import Path
 
 import click
 
-from gpu_stages import OnlineUnmixer
-from gpu_stages.live.stage_runner import StageRunner
+from gpu_stages.live.unmixer import LiveUnmixer
 from sensor_sim import BeltRecipe, BeltScene
 from streamer import Sender, Subscriber
 from streamer.job.pipeline import Pipeline
@@ -66,13 +65,13 @@ def on_an_empty_belt(lines: int) -> int:
         pipeline = Pipeline("cpu", objects=True, **{name: value for name, _, value in flags})
     info = SceneInfo("belt", None, 640, 224, "uint16", tuple(belt.wavelengths_nm))
     settings, cleaning = pipeline.settings_for(info), pipeline.cleaning_for(info)
-    stages = StageRunner(settings, cleaning, pipeline.backend)
+    unmixer = LiveUnmixer(settings, cleaning, pipeline.backend)
     for stretch in range(lines // 100):
-        shared = {"backend": pipeline.backend, "settings": settings, "screen": cleaning}
-        unmixer = OnlineUnmixer(**shared, stage_runner=stages, first_row=100 * stretch)
-        for line in belt.read(250 * stretch, 250 * stretch + 100):
-            events += sum(len(result.events) for result in unmixer.push(line))
-    return events + len(stages.finish().events)
+        for row, line in enumerate(belt.read(250 * stretch, 250 * stretch + 100), 100 * stretch):
+            unmixer.submit(row, line)
+            events += sum(len(result.events) for result in unmixer.collect())
+            unmixer.upkeep()
+    return events + len(unmixer.flush().events)
 
 
 @click.command(help=__doc__)

@@ -15,7 +15,7 @@ from pathlib import Path
 from benchmarks.growth import print_growth, usage
 from sensor_sim.belt import BELT, BeltScene
 from streamer import Subscriber
-from streamer.processor.daemon import MAX_UNFINISHED
+from streamer.processor.archive.policy import MAX_UNFINISHED
 from streamer.runtime.rotating_log import OLDER_FILES, ROTATE_BYTES
 from streamer.wire.sender import usable_endpoint
 from tests.belt import mismatches, write_belt_files

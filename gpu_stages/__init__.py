@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from gpu_stages.errors import UnmixingError
-    from gpu_stages.live.runner import LiveResult
+    from gpu_stages.live.result import LiveResult
     from gpu_stages.options import option
     from gpu_stages.result import Unmixing
     from gpu_stages.settings import Settings
@@ -32,7 +32,7 @@ _HOMES = {
     "Estimates": "stages.protocol",
     "Event": "stages.protocol",
     "Lines": "stages.protocol",
-    "LiveResult": "live.runner",
+    "LiveResult": "live.result",
     "OnlineUnmixer": "unmixer",
     "Output": "stages.protocol",
     "SceneFacts": "stages.protocol",

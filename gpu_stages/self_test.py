@@ -140,12 +140,10 @@ def _live_chain(backend: Backend, trial: Trial) -> Results:
     for output in chain.collect(wait=True):
         results += _unmixed(trial, output.abundances, output.rmse)
         results += (output.extremes, EXACT), (output.extreme_samples, EXACT)
-    moments = chain.moments(wait=True)
+    moments, resident = chain.rotate(None)
     assert moments is not None
     results += (moments.count, EXACT), (moments.first, ROUNDING), (moments.second, ROUNDING)
-    return results + _moments(
-        backend, trial._replace(block=replace(block, resident=chain.resident))
-    )
+    return results + _moments(backend, trial._replace(block=replace(block, resident=resident)))
 
 
 def stream(backend: Backend, trial: Trial) -> Results:

@@ -11,7 +11,7 @@ from benchmarks.peers.row import duration, figure
 from benchmarks.peers.theirs import THREADED_LINES, timed
 from benchmarks.peers.workbench import REPEATS, warm_median
 from gpu_stages import OnlineUnmixer, Settings
-from gpu_stages.live.upkeep import REFRESH_LINES, ExtractorUpkeep
+from gpu_stages.live.extremes import REFRESH_LINES, ExtremesLearner
 from gpu_stages.reduction import pca
 from gpu_stages.spectra.matching import spectral_angles
 from sensor_sim import REFLECTANCE_SCALE
@@ -68,13 +68,13 @@ def incremental_pca(bench):
 
 def _stream(bench):
     """Seconds for a scene's sums, its moves of the basis and all its pushes; and the last basis."""
-    follow, moves = ExtractorUpkeep._follow, []
+    follow, moves = ExtremesLearner._follow, []
 
-    def timed_follow(upkeep, engine):
-        moves.append(timed(lambda: follow(upkeep, engine))[0])
+    def timed_follow(learner, moments):
+        moves.append(timed(lambda: follow(learner, moments))[0])
 
     unmixer = OnlineUnmixer(bench.count, backend="cpu", clock=time.perf_counter)
-    with patch.object(ExtractorUpkeep, "_follow", timed_follow):
+    with patch.object(ExtremesLearner, "_follow", timed_follow):
         whole, stages = timed(
             lambda: [result.stage_seconds for line in bench.cube for result in unmixer.push(line)]
         )

@@ -32,10 +32,7 @@ class LineOutput:
 
 
 class LineEngine(Protocol):
-    """The live stages of one scene. Outputs come back in the order in which lines went in."""
-
-    # Where the back end keeps the submitted lines for the final pass, if it does.
-    resident: object | None
+    """The live stages of a stream. Outputs come back in the order in which lines went in."""
 
     def set_model(self, solver: Solver, probe: Affine | None) -> None:
         """Use this model, whose p may differ from the last one's, from the next line on.
@@ -46,7 +43,8 @@ class LineEngine(Protocol):
     def submit(self, row: int, line: Raw) -> None:
         """Queue a raw line (samples, bands) to be added to the moments, probed and unmixed.
 
-        The lines that are submitted between two collects go as one batch.
+        The lines that are submitted between two collects go as one batch. Rows count from the last
+        rotation, so a line that was due before it has a negative one.
         """
 
     def collect(self, wait: bool) -> list[LineOutput]:
@@ -57,6 +55,12 @@ class LineEngine(Protocol):
 
     def moments(self, wait: bool) -> Moments | None:
         """With wait, the moments of every line submitted; without, the newest at hand, if any."""
+
+    def rotate(self, lines: int | None) -> tuple[Moments | None, object | None]:
+        """Begin anew, with the same model, for about so many lines.
+
+        Gives the moments so far, and where the back end keeps those lines for the final pass.
+        """
 
 
 class NeighbourRing(Protocol):

@@ -21,6 +21,9 @@ TABLE_ENTRIES = 1024
 # Of the cosines between the endmembers. Up to here a table's inverses keep 9 digits.
 TABLED_CONDITION = 1e7
 
+# An array's address, from the field that PyArray_DATA reads, which is ABI. `ctypes` is far slower.
+read_word, DATA_FIELD = ctypes.c_ssize_t.from_address, object.__basicsize__
+
 _NO_FRAME = np.empty((0, 0), np.float32)
 _NO_WEIGHTS = np.empty(0, np.float32)
 _NO_MATRIX, _NO_VECTOR = np.empty((0, 0)), np.empty(0)
@@ -35,9 +38,8 @@ def strip_for(cleaning: CleaningRule) -> int:
 
 
 def addresses_of(lines: Sequence[Raw | None]) -> Indices:
-    """From the field that PyArray_DATA reads, which is ABI. An array's `ctypes` is far slower."""
-    field, offset = ctypes.c_ssize_t.from_address, object.__basicsize__
-    return np.array([0 if x is None else field(id(x) + offset).value for x in lines], np.int64)
+    addresses = [0 if x is None else read_word(id(x) + DATA_FIELD).value for x in lines]
+    return np.array(addresses, np.int64)
 
 
 class Workspace:
@@ -102,6 +104,10 @@ class Sums:
         self._second = buffers.aligned_zeros((width, width), np.float64)
         pairs = buffers.aligned_zeros((width * PAIRS_HELD * whole,), np.int32)
         self.room = self._first, self._second, pairs, buffers.aligned_zeros((3, width))
+
+    def clear(self) -> None:
+        self._first[:] = 0
+        self._second[:] = 0
 
     def moments(self, count: int) -> Moments:
         bands = len(self._shift)

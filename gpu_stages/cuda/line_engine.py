@@ -128,7 +128,6 @@ class CudaLineEngine:
             self._staged_sums = device.pinned((bands + 1, bands + 1), np.float64)
             self._slots = _slots(device, cleaning, self._batch, model_size)
             self._resident = Resident(device, cleaning, lines)
-        self.resident: object | None = self._resident
         self._queued: list[tuple[int, Raw]] = []
         self._flights: deque[_Flight] = deque()
         self._ready: list[LineOutput] = []
@@ -137,8 +136,10 @@ class CudaLineEngine:
         self._model_is_up = False
         self._newest_sums: Doubles | None = None
         self._seconds: dict[str, float] = {}  # for a line of the last batch that was timed
-        buffers = list(vars(self).values())
-        weakref.finalize(self, _close, device, self._flights, self._slots, buffers).atexit = False
+        others = [value for value in vars(self).values() if value is not self._resident]
+        self._buffers = [*others, self._resident]
+        closing = weakref.finalize(self, _close, device, self._flights, self._slots, self._buffers)
+        closing.atexit = False
 
     def set_model(self, solver: Solver, probe: Affine | None) -> None:
         if max(len(solver.endmembers), len(probe.offset) if probe else 0) > MAX_ENDMEMBERS:
@@ -174,6 +175,17 @@ class CudaLineEngine:
             with self._device.job() as job:
                 self._newest_sums = job.get(self._sums.total)
         return None if self._newest_sums is None else self._sums.moments(self._newest_sums)
+
+    def rotate(self, lines: int | None) -> tuple[Moments | None, Resident]:
+        moments = self.moments(wait=True)
+        resident = self._resident
+        with self._device.job() as job:
+            if self._sums is not None:
+                job.clear(self._sums.total)  # in place, as the graphs hold its address
+            self._resident = Resident(self._device, self._cleaning, lines)
+        self._newest_sums = None
+        self._buffers[-1] = self._resident
+        return moments, resident
 
     def _launch(self) -> None:
         """Put the queued lines on their way."""
@@ -294,7 +306,7 @@ class CudaLineEngine:
         if brings_moments:
             self._newest_sums = self._staged_sums.copy()
         for row in rows:
-            if row < self._resident.capacity:
+            if 0 <= row < self._resident.capacity:
                 self._resident.arrived[row] = True
 
 
@@ -308,9 +320,11 @@ def _runs(rows: list[int], stop: int) -> list[list[int]]:
     """The place, the first row and the length of each run of consecutive rows below stop."""
     runs: list[list[int]] = []
     for place, row in enumerate(rows):
-        if row < stop and place and rows[place - 1] == row - 1:
+        if not 0 <= row < stop:
+            continue
+        if row and place and rows[place - 1] == row - 1:
             runs[-1][2] += 1
-        elif row < stop:
+        else:
             runs.append([place, row, 1])
     return runs
 

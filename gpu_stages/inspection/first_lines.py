@@ -23,15 +23,27 @@ def guess_cleaning(
 
     The final pass checks the guess against the whole scene.
     """
-    block = _block_of(lines, declared)
-    cleaning = _settled(backend, block)
-    if 2 * cleaning.band_count < declared.band_count and not _stays_faulty(
-        declared, cleaning, lines
-    ):
+    cleaning = guess_rule(backend, declared, lines)
+    numbers, pixels = _block_of(lines, cleaning).valid_pixels()
+    if len(pixels):
+        cleaning = cleaning.shifted_to(pixels.mean(axis=0))
+    return cleaning, numbers, pixels
+
+
+def guess_rule(backend: Backend, declared: CleaningRule, lines: Sequence[Raw]) -> CleaningRule:
+    """The declared rule, less the values, bands and columns that these lines show to be faulty."""
+    cleaning = _settled(backend, _block_of(lines, declared))
+    most_bands_fail = 2 * cleaning.band_count < declared.band_count
+    if most_bands_fail and not _stays_faulty(declared, cleaning, lines):
         cleaning = declared.with_negative_fill()  # an even surface, not a broken instrument
-    cleaning = replace(cleaning, columns=cleaning.columns & ~_flat_columns(cleaning, lines))
-    numbers, pixels = replace(block, cleaning=cleaning).valid_pixels()
-    return cleaning.shifted_to(pixels.mean(axis=0)) if len(pixels) else cleaning, numbers, pixels
+    return replace(cleaning, columns=cleaning.columns & ~_flat_columns(cleaning, lines))
+
+
+def has_data(declared: CleaningRule, line: Raw) -> bool:
+    values = np.where(declared.sound(line), line, 0)
+    lit = values[values.any(axis=1)]
+    # Negative pixels that are all the same are fill.
+    return bool(np.any(lit > 0) or np.any(lit != lit[:1]))
 
 
 def without_stuck_columns(guess: CleaningRule, lines: Sequence[Raw]) -> CleaningRule | None:

@@ -8,7 +8,6 @@ import numpy as np
 
 from gpu_stages.arrays import Affine, Doubles, Floats, Indices
 from gpu_stages.core.solver import Solver
-from gpu_stages.spectra.naming import UNKNOWN
 
 DEEPEST_SHADE = 0.5  # of an object's usual brightness; less light is taken for less cover
 
@@ -27,7 +26,7 @@ class LiveModel:
     probe: Affine  # outputs beyond 1 mark a pixel that would improve on the endmembers
     material_ids: tuple[int, ...] = ()  # (p,) each index's material, or -1 if it is vacant
     background: int | None = None  # the index of a dark one, which gets what the others leave
-    labeller: Labeller | None = field(default=None, repr=False)
+    labels: tuple[str, ...] = ()  # (p,) each index's bare name, or "unknown"
 
     @cached_property
     def endmembers(self) -> Doubles:
@@ -37,11 +36,9 @@ class LiveModel:
         return np.pad(spectra, ((0, vacant), (0, 0))) if vacant > 0 else spectra
 
     @cached_property
-    def labels(self) -> tuple[str, ...]:
-        """(p,) bare names. They are found when first read, as a large library takes its time."""
-        if self.labeller is None:
-            return (UNKNOWN,) * len(self.pixels)
-        return tuple(self.labeller(self.endmembers, self.material_ids))
+    def is_solved_by_engine(self) -> bool:
+        """False where the solver has more to do with what a back end makes of a line."""
+        return self.solver.projection is self.solver
 
     def abundances(self, solved: Floats) -> Floats:
         """(samples, p) from what the solver made of a line, which may be overwritten."""
@@ -62,6 +59,15 @@ class LiveModel:
 
 
 @dataclass(frozen=True, eq=False)
+class FinalEndmembers:
+    """What the final pass of an earlier scene, or of a cut of this one, has found."""
+
+    spectra: Doubles  # (p, bands)
+    method: str  # the solver that suited them, if known
+    whole: bool  # False for a cut, which has seen less than the stream has
+
+
+@dataclass(frozen=True, eq=False)
 class LiveMemory:
     """With this, materials keep their ids and, if it has endmembers, their indices."""
 
@@ -71,3 +77,7 @@ class LiveMemory:
     material_ids: tuple[int, ...] = ()  # (k,) or empty
     method: str = ""  # the solver that suited them, if known
     background: int | None = None
+
+    def without_model(self) -> "LiveMemory":
+        """Known materials keep their ids, but the endmembers are found anew."""
+        return LiveMemory(self.catalogue, self.next_id)

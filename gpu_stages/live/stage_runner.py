@@ -1,4 +1,4 @@
-"""The stages of a stream, line by line. It outlives the cuts, so that their state crosses them."""
+"""The stages of a stream, line by line."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -13,7 +13,7 @@ from gpu_stages.core.block import Block
 from gpu_stages.core.cleaning import CleaningRule
 from gpu_stages.inspection.first_lines import guess_cleaning
 from gpu_stages.live.model import LiveModel
-from gpu_stages.live.runner import LiveResult
+from gpu_stages.live.result import LiveResult
 from gpu_stages.settings import Settings
 from gpu_stages.stages.background import RunningMoments
 from gpu_stages.stages.chain import StageChain, StageResults
@@ -30,7 +30,7 @@ class _Held(list[Raw]):
 
 
 class StageRunner:
-    """Give each line's result to `attach`, and call `upkeep` when there is time."""
+    """Put each line in `waiting`, give the results to `complete`, and then call `upkeep`."""
 
     def __init__(
         self,
@@ -41,22 +41,44 @@ class StageRunner:
     ) -> None:
         self.chain = StageChain(settings.all_stages, SceneFacts.of(settings, declared), clock)
         self.backend = backend
-        self._declared, self._clock = declared, clock
+        self.waiting: dict[int, Raw] = {}  # by row, the lines whose results are still to come
+        self._declared = declared
+        self._count = settings.endmembers
         self._cleaning: CleaningRule | None = None  # settled by the first line with data
         self._estimates = Estimates()
         self._model: LiveModel | None = None
         self._moments = RunningMoments(MEMORY_PIXELS, REFIT_LINES)
         self._unsummed = _Held()
 
-    def attach(self, result: LiveResult, line: Raw, first_row: int = 0) -> None:
-        """Fill in the result's outputs and events. first_row is its cut's, in the stream."""
+    def complete(self, results: list[LiveResult], has_model: bool) -> list[LiveResult]:
+        """The results with the stages' outputs and events.
+
+        A stage that needs no endmembers does not wait for a first model. Its lines then get their
+        results at once, without abundances, and no second result later.
+        """
+        waiting = self.waiting
+        if not has_model and self.chain.runs_without_endmembers():
+            answered = {result.row: result for result in results}
+            samples = self._declared.shape[0]
+            results = [
+                answered.get(x) or LiveResult.blank(x, samples, self._count) for x in waiting
+            ]
+        completed = []
+        for result in results:
+            if result.row in waiting:
+                self.attach(result, waiting.pop(result.row))
+                completed.append(result)
+        return completed
+
+    def attach(self, result: LiveResult, line: Raw) -> None:
+        """Fill in the result's outputs and events."""
         chain = self.chain
         chain.seconds = result.stage_seconds
         line = np.ascontiguousarray(line, self._declared.limits.dtype)
         if self._cleaning is None and self._declared.valid(line).any():
             self._cleaning = guess_cleaning(cpu_backend(), self._declared, [line])[0]
         block = Block(_Held([line]), 0, 1, 0, self._cleaning or self._declared)
-        lines = Lines(first_row + result.row, block, self.backend)
+        lines = Lines(result.row, block, self.backend)
         if result.model is not None:
             solved = {"abundances": result.abundances, "rmse": result.rmse, **result.outputs}
             lines.outputs = _read_only(solved)
@@ -73,9 +95,10 @@ class StageRunner:
             chain.advance(lines, self._estimates, later)
             for name, row, values in later.rows:
                 if name in result.outputs:  # after a gap, the rows before it come out together
-                    earlier = first_row + result.output_rows[name]
+                    earlier = result.output_rows[name]
                     result.overtaken.append(OutputRow(name, earlier, result.outputs[name]))
-                result.outputs[name], result.output_rows[name] = values, row - first_row
+                result.outputs[name] = values
+                result.output_rows[name] = row
             result.events.extend(later.events)
         chain.seconds = {}
 
@@ -90,16 +113,13 @@ class StageRunner:
                 self.chain.fit(self._estimates)
         self.chain.prepare()
 
-    def recalibrate(self, declared: CleaningRule) -> bool:
-        """See later lines through this rule's calibration; False if it uses other bands."""
-        old, cleaning = self._declared, self._cleaning
-        if not np.array_equal(old.bands, declared.bands):
-            return False
-        self._declared, self._unsummed = declared, _Held()
-        if cleaning is not None:
-            columns = (cleaning.columns | ~old.columns) & declared.columns
+    def recalibrate(self, declared: CleaningRule) -> None:
+        """See later lines through the calibration of this rule, which uses the same bands."""
+        if (cleaning := self._cleaning) is not None:
+            columns = (cleaning.columns | ~self._declared.columns) & declared.columns
             self._cleaning = replace(cleaning, columns=columns, calibration=declared.calibration)
-        return True
+        self._declared = declared
+        self._unsummed = _Held()
 
     def finish(self) -> StageResults:
         """At the stream's end, the delayed rows and the last events."""

@@ -1,7 +1,6 @@
 """The extractor's endmembers: a basis that follows the data, and a simplex that grows in it."""
 
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 
@@ -46,7 +45,7 @@ class ModelUpdater:
         self._settings, self._cleaning, self._chooser = settings, cleaning, chooser
         self.reducer = settings.new_reducer()
         self._components = 0
-        self._counted_at = 0
+        self._counted_at = self._last_pixels = 0
         self._started = False
         self._pool = [(pixels, spectra)]
         if previous is not None and settings.endmembers in ("auto", len(previous)):
@@ -103,14 +102,6 @@ class ModelUpdater:
         self._pool = [(pixels[kept], spectra[kept])]
         self._choose(warm=False)
 
-    def forget_places(self) -> None:
-        """Give all pixels negative numbers, as those of another scene."""
-        pixels, spectra = self._pooled()
-        count = len(self.model.pixels)
-        numbers = -1 - np.unique(np.append(self.model.pixels, pixels), return_inverse=True)[1]
-        self.model = replace(self.model, pixels=numbers[:count])
-        self._pool, self._counted_at = [(numbers[count:], spectra)], 0
-
     def prune(self) -> None:
         """Keep the runners-up for each vertex, and the pixels that the model explains worst.
 
@@ -140,6 +131,9 @@ class ModelUpdater:
     def _count(self, moments: Moments) -> int:
         """Counting costs about a line's time, so it waits until the pixels have doubled."""
         count = self._components + 1
+        if moments.count < self._last_pixels:  # older lines have left the moments
+            self._counted_at = 0
+        self._last_pixels = moments.count
         if moments.count >= 2 * self._counted_at:
             self._counted_at = moments.count
             count = count_endmembers(moments, self._cleaning.bands, self._settings)

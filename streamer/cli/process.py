@@ -53,15 +53,21 @@ def command(connect: str, out: Path, record: Path | None, **values: Any) -> int:
     from gpu_stages.warm_up import warm_up
     from streamer.formats import check_writable, sweep_stale
     from streamer.job.pipeline import Pipeline
-    from streamer.processor.context import ProcessorContext, Storage
     from streamer.processor.daemon import Processor
-    from streamer.processor.spilling_store import MemoryBudget
+    from streamer.processor.observer import Observers
+    from streamer.processor.options import Storage, Timing
     from streamer.telemetry.observers import observing
     from streamer.wire import Receiver, load_keys
 
     log = logging.getLogger(__name__)
     check_connectable(connect)  # now, as a first start compiles for a while
+    timing = Timing(values["max_late"], values["max_lag"], values["line_deadline"])
     storage = Storage(
+        out,
+        memory_bytes=int(values["memory"] * 2**20),
+        scene_lines=values["scene_lines"],
+        record=record,
+        save_live=values["save_live"],
         products=values["products"] != OFF,
         keep_bytes=values["keep"] and bytes_in(values["keep"]),
         live_first=values["live_first"],
@@ -89,22 +95,17 @@ def command(connect: str, out: Path, record: Path | None, **values: Any) -> int:
             warm_up(backend, pipeline.settings, values["expect_dtype"])
         log.info("back end: %s (%s)", pipeline.backend.name, pipeline.backend_reason)
         daemons.keep_pauses_short()
-        context = ProcessorContext(
-            pipeline,
-            out,
-            observers,
-            MemoryBudget(int(values["memory"] * 2**20)),
-            max_late=values["max_late"],
-            max_lag_s=values["max_lag"],
-            scene_lines=values["scene_lines"],
-            record=record,
-            line_deadline_s=values["line_deadline"],
-            wavelengths=values["wavelengths"],
-            storage=storage,
-            save_live=values["save_live"],
-        )
         with Receiver(connect, keys=keys) as receiver:
-            processor = Processor(receiver, context, values["scenes"], values["sensor_scenes"])
+            processor = Processor(
+                receiver,
+                pipeline,
+                storage,
+                timing,
+                Observers(observers),
+                scenes=values["scenes"],
+                sensor_scenes=values["sensor_scenes"],
+                wavelengths=values["wavelengths"],
+            )
             daemons.on_stop(processor.stop)
             log.info("ready for the sensor at %s", connect)
             return processor.run()

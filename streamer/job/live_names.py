@@ -8,7 +8,7 @@ import numpy as np
 from gpu_stages.arrays import Doubles
 from gpu_stages.live.catalogue import MOST_MATERIALS, VACANT
 from gpu_stages.spectra.naming import UNKNOWN
-from streamer.job.known_spectra import distinct_names
+from streamer.job.known_spectra import Naming, distinct_names
 from streamer.job.pipeline import Pipeline
 from streamer.scene_info import SceneInfo
 
@@ -28,23 +28,30 @@ class LiveNames:
     def __init__(self, pipeline: Pipeline, info: SceneInfo) -> None:
         self._pipeline, self._info = pipeline, info
         self._known: dict[int, _Name] = {}  # by material id
+        self._naming: Naming | None = None
         self._by_library = pipeline.names_from_library
 
     def labels(self, spectra: Doubles, ids: Sequence[int]) -> list[str]:
         """Bare names for endmembers (p, bands), which are 0 in the bands that are not in use."""
         if not self._by_library:
-            return self._pipeline.live_naming_for(self._info, spectra).labels
+            return self._fixed_naming(spectra).labels
         self._compare(spectra, ids)
         return [UNKNOWN if each == VACANT else self._known[each].label for each in ids]
 
     def names(self, spectra: Doubles, ids: Sequence[int]) -> list[str]:
         """The same with their angles, and distinct."""
         if not self._by_library:
-            return self._pipeline.live_naming_for(self._info, spectra).names
+            return self._fixed_naming(spectra).names
         return distinct_names(
             label if label == UNKNOWN else f"{label} ({self._known[each].degrees:.1f} deg)"
             for label, each in zip(self.labels(spectra, ids), ids, strict=True)
         )
+
+    def _fixed_naming(self, spectra: Doubles) -> Naming:
+        """Without a library, the names depend on nothing but their number."""
+        if self._naming is None or len(self._naming.names) != len(spectra):
+            self._naming = self._pipeline.live_naming_for(self._info, spectra)
+        return self._naming
 
     def _compare(self, spectra: Doubles, ids: Sequence[int]) -> None:
         """Only those that have changed, as a large library takes its time."""

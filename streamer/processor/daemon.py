@@ -1,23 +1,25 @@
 """The processor's live thread: events from the wire, scene after scene."""
 
+import math
 from collections import deque
 from concurrent.futures import Future, wait
 from contextlib import ExitStack
 from dataclasses import replace
 from itertools import groupby
-from time import monotonic, thread_time
+from pathlib import Path
+from time import monotonic
 from typing import cast
 
 from streamer.errors import ExitCode, InputError, StreamerError, gravest
 from streamer.formats.cubes.band_files import with_wavelengths
-from streamer.processor.context import ProcessorContext, cause_of
-from streamer.processor.cut_state import CutState
-from streamer.processor.cutter import Cutter, Ending
-from streamer.processor.finisher import Finisher
-from streamer.processor.journal import journals_in
-from streamer.processor.live_scene import LiveScene
-from streamer.processor.overload import Overload
-from streamer.processor.stream_materials import StreamMaterials
+from streamer.job.pipeline import Pipeline
+from streamer.processor.archive.finisher import Finisher
+from streamer.processor.archive.journal import journals_in
+from streamer.processor.archive.policy import policy_for
+from streamer.processor.observer import Observers, cause_of
+from streamer.processor.options import Storage, Timing
+from streamer.processor.stream import Stream
+from streamer.processor.stream_memory import StreamMemory
 from streamer.wire import (
     Line,
     Notice,
@@ -29,43 +31,55 @@ from streamer.wire import (
     WireEvent,
 )
 
-TICK_S = 0.25
+IDLE_S = 0.25  # the longest wait for the wire
+TICK_S = 0.1  # between two ticks of the observers, at least
 LINES_AT_A_TIME = 8
-MAX_UNFINISHED = 4  # scenes that have ended; further lines then wait with the sensor
-MAX_GIVEN_UP = 256  # the same under --live-first, where all but the first few hold no lines
+CAUGHT_UP_SHARE = 0.1  # of --max-lag: from here on, live results are no longer skipped
 # Without products, rows are acknowledged once so much has gone out live.
 CHECKPOINT_S, CHECKPOINT_BYTES = 0.25, 2**25
+_WAITS_BEFORE_A_NOTICE = 4  # for the finisher, each of IDLE_S
 _COUNTED = ("duplicates", "reordered", "stray", "malformed", "overflowed")
 
 
 class Processor:
-    """Stops by itself after so many scenes of its own, or so many of the sensor's."""
+    """Stops by itself after so many scenes of its own, or so many of the sensor's.
+
+    wavelengths is a file, for a scene whose sensor gives none.
+    """
 
     def __init__(
         self,
         receiver: Receiver,
-        context: ProcessorContext,
+        pipeline: Pipeline,
+        storage: Storage,
+        timing: Timing,
+        observers: Observers,
+        *,
         scenes: int | None = None,
         sensor_scenes: int | None = None,
+        wavelengths: Path | None = None,
     ) -> None:
-        self._receiver, self._context = receiver, context
-        self._scenes_left, self._sensor_scenes_left = scenes, sensor_scenes
-        self._finisher = Finisher(context, receiver, lambda: self._stream is not None)
+        self._receiver = receiver
+        self._pipeline = pipeline
+        self._timing = timing
+        self._observers = observers
+        self._scenes_left = scenes
+        self._sensor_scenes_left = sensor_scenes
+        self._wavelengths = wavelengths
+        self._policy = policy_for(storage, observers)
+        self._finisher = Finisher(self._policy, observers, receiver, lambda: bool(self._stream))
         self._finishing: deque[Future[ExitCode]] = deque()
-        self._stream: Cutter | None = None
+        self._stream: Stream | None = None
+        self._memory: StreamMemory | None = None
         # The finisher has all rows of this scene below this one, but does not know of its end.
         self._given: tuple[str, int] | None = None
-        self._carry: CutState | None = None
-        self._materials: StreamMaterials | None = None
-        self._overload = Overload(context.max_lag_s)
-        self._crowded_since: float | None = None
-        self._told_crowded = False
-        self._counters: ReceiverCounters | None = None  # at the end that is being handled
         self._counted = dict.fromkeys(_COUNTED, 0)
+        self._least_lag_s = math.inf
+        self._shedding = False
+        self._next_tick = self._next_checkpoint = 0.0
+        self._unacknowledged_bytes = 0
         self._code = ExitCode.DONE
         self._stopping = self._asked_to_stop = False
-        self._cpu_s = thread_time()
-        self._checkpoint_due, self._unacknowledged_bytes = 0.0, 0
 
     def stop(self) -> None:
         """Write the scene in hand as far as it got, then return from run. Safe in a handler."""
@@ -73,194 +87,207 @@ class Processor:
         self._receiver.wake()
 
     def run(self) -> ExitCode:
-        context = self._context
+        policy = self._policy
         with ExitStack() as threads:
-            threads.enter_context(context.holdups.watching())
-            if context.storage.max_loss_s is not None:
-                threads.enter_context(context.saver.running(context.storage.max_loss_s))
-            if journals := journals_in(context.out):
-                self._finishing.append(self._finisher.recover(journals))
-            return self._run()
-
-    def _run(self) -> ExitCode:
-        try:
+            threads.enter_context(policy.holdups.watching())
+            if policy.storage.max_loss_s is not None:
+                threads.enter_context(policy.saver.running(policy.storage.max_loss_s))
+            threads.callback(policy.disk.close)
+            threads.callback(lambda: self._finisher.close(hurry=self._asked_to_stop))
+            if journals := journals_in(policy.storage.out):
+                self._finishing.append(self._finisher.recover(journals, self._pipeline))
             self._serve()
-            if self._asked_to_stop:
-                self._context.notify("stopping", "Stopping. A second signal ends at once.")
-            if (stream := self._stream) is not None:
-                self._stream = None
-                stream.stop()
-            while self._finishing:
-                self._step()  # the sensor must still hear from us, and get its acknowledgements
-        finally:
-            self._finisher.close(hurry=self._asked_to_stop)
-            self._context.disk_thread.close()
-        failed = self._context.dropped_stages or self._context.failed_logs
-        return ExitCode.FAILED if failed else self._code
+            self._wind_up()
+        return ExitCode.FAILED if self._observers.failed else self._code
 
     def _serve(self) -> None:
         try:
             while not self._stopping:
                 self._step()
         except Exception as error:
-            self._stopping, self._code = True, ExitCode.FAILED
+            self._stopping = True
             known = isinstance(error, StreamerError)
-            self._context.notify("error", f"{'' if known else 'Failed: '}{cause_of(error)}.")
+            self._observers.fail(f"{'' if known else 'Failed: '}{cause_of(error)}.")
+
+    def _wind_up(self) -> None:
+        """Write what has come so far. The sensor keeps it, and the rest."""
+        if self._asked_to_stop:
+            self._observers.notify("stopping", "Stopping. A second signal ends at once.")
+        if self._stream is not None:
+            scene_id = self._stream.start.scene_id
+            # No row is expected of it beyond those that have come.
+            self._end(SceneEnded(scene_id, 0, False, "the processor was stopped", resumable=True))
+        while self._finishing:
+            self._step()  # the sensor must still hear from us, and get its acknowledgements
 
     def _step(self) -> None:
-        events = self._receiver.poll(TICK_S, LINES_AT_A_TIME)
-        since = None  # when the work began that is not yet counted as busy
+        events = self._receiver.poll(IDLE_S, LINES_AT_A_TIME)
+        took_lines = False
         for kind, group in groupby(events, type):
+            stream = self._stream
             if kind is not Line:
-                if since is not None:
-                    self._charge(since)
-                since = None
+                if took_lines and stream is not None:
+                    stream.charge()
+                took_lines = False
                 for event in group:
                     self._handle(event)
-            elif self._stream is not None and self._scenes_left != 0:
+            elif stream is not None and self._scenes_left != 0:
                 lines = cast("list[Line]", list(group))
-                since = lines[0].received
-                # The lines of one block come together, however well we keep up.
-                queued = len(events) >= LINES_AT_A_TIME and lines[-1].received > since
-                self._take(self._stream, lines, queued)
-        self._tick()
-        if self._unacknowledged_bytes:
+                self._take(stream, lines, len(events) >= LINES_AT_A_TIME)
+                took_lines = True
+        now = monotonic()
+        if now >= self._next_tick:
+            self._tick()
+        unacknowledged = self._unacknowledged_bytes
+        if unacknowledged >= CHECKPOINT_BYTES or (unacknowledged and now >= self._next_checkpoint):
             self._acknowledge_live()
-        if since is not None:
-            self._charge(since)
-        elif self._stream is None:
-            self._cpu_s = thread_time()
+        if took_lines and self._stream is not None:
+            self._stream.charge()
         if self._finishing:
             self._collect()
+            self._wait_for_room()
 
-    def _take(self, stream: Cutter, lines: list[Line], queued: bool) -> None:
-        newest, overload = lines[-1], self._overload
-        if overload.begins(newest.received - newest.scheduled):
-            text = f"Over {self._context.max_lag_s:g} s behind the sensor: skipping live results"
-            kept = " All lines are kept." * self._context.storage.products
-            self._context.notify("overload", f"{text} while lines are queued.{kept}")
+    def _take(self, stream: Stream, lines: list[Line], poll_was_full: bool) -> None:
+        """Live results are skipped where the lines themselves would otherwise be lost.
+
+        The lag is how long after its acquisition a line is read. What counts is how far it has
+        grown beyond its least, so that a replay, whose lag is large but falling, keeps its results.
+        """
+        newest, max_lag_s = lines[-1], self._timing.max_lag_s
+        lag_s = newest.received - newest.scheduled
+        if lag_s < self._least_lag_s:
+            self._least_lag_s = lag_s
+        if self._shedding:
+            self._shedding = lag_s > CAUGHT_UP_SHARE * max_lag_s
+        elif lag_s > self._least_lag_s + max_lag_s:
+            self._begin_shedding()
         # With no line waiting, the lag is the sensor's or the link's, and skipping gains nothing.
-        skip = queued and overload.shedding
-        if len(self._finishing) > MAX_UNFINISHED // 2 or self._crowded_since is not None:
-            skip |= self._products_are_behind()
-        stream.take(lines, not skip)
-        if stream.scene is None and not self._stopping:
-            stream.prepare()
-        if self._context.acknowledges_live:
+        # The lines of one block come together, however well we keep up.
+        skip = self._shedding and poll_was_full and newest.received > lines[0].received
+        if self._finishing:
+            skip |= self._policy.needs_live_time(len(self._finishing), max_lag_s)
+        stream.take(lines, live=not skip)
+        if stream.closed:
+            self._finish_closed(stream, self._receiver.counters)
+        if self._policy.acknowledges_live:
             self._unacknowledged_bytes += len(lines) * newest.pixels.nbytes
 
+    def _begin_shedding(self) -> None:
+        self._shedding = True
+        text = f"Over {self._timing.max_lag_s:g} s behind the sensor: skipping live results"
+        kept = " All lines are kept." * self._policy.storage.products
+        self._observers.notify("overload", f"{text} while lines are queued.{kept}")
+
     def _acknowledge_live(self) -> None:
-        stream, now = self._stream, monotonic()
-        if now < self._checkpoint_due and self._unacknowledged_bytes < CHECKPOINT_BYTES:
-            return
+        stream = self._stream
         if stream is not None:
             if (checkpoint := stream.checkpoint()) is None:
                 return
             row, carry = checkpoint
             self._receiver.acknowledge(stream.start.scene_id, row, None, carry.pack())
-        self._checkpoint_due, self._unacknowledged_bytes = now + CHECKPOINT_S, 0
-
-    def _products_are_behind(self) -> bool:
-        """Whether scenes have queued for so long that their final passes need the live time too."""
-        if self._context.storage.live_first or not self._context.storage.products:
-            return False
-        if len(self._finishing) <= MAX_UNFINISHED // 2:
-            self._crowded_since, self._told_crowded = None, False
-            return False
-        self._crowded_since = self._crowded_since or monotonic()
-        behind = monotonic() - self._crowded_since > self._context.max_lag_s
-        if behind:
-            self._context.holdups.extend("products", self._crowded_since + self._context.max_lag_s)
-        if behind and not self._told_crowded:
-            self._told_crowded = True
-            text = "Products are behind: skipping live results. All lines are kept."
-            self._context.notify("overload", text)
-        return behind
-
-    def _charge(self, since: float) -> None:
-        """Count the time since then, and all this thread's CPU time, for the scene in hand."""
-        if (scene := self._scene()) is not None:
-            until = monotonic()  # first: Linux may end the thread's turn when asked for CPU time
-            before_s, self._cpu_s = self._cpu_s, thread_time()
-            scene.timer.add_busy(since, until, self._cpu_s - before_s)
-
-    def _scene(self) -> LiveScene | None:
-        return None if self._stream is None else self._stream.scene
+        self._next_checkpoint = monotonic() + CHECKPOINT_S
+        self._unacknowledged_bytes = 0
 
     def _tick(self) -> None:
-        scene = self._scene()
-        for observer in self._context.observers:
-            observer.tick(scene)
+        self._next_tick = monotonic() + TICK_S
+        asked = [observer.tick() for observer in self._observers]
+        if any(asked):
+            status = None if self._stream is None else self._stream.status()
+            for observer in self._observers:
+                observer.status(status)
 
     def _handle(self, event: WireEvent) -> None:
         if isinstance(event, Notice):
-            if event.kind == "connected":
-                self._overload.reset()
-            self._context.notify(event.kind, event.text)
+            if event.kind == "connected":  # an outage says nothing of how fast we are
+                self._shedding = False
+                self._least_lag_s = math.inf
+            self._observers.notify(event.kind, event.text)
         elif isinstance(event, SceneEnded):
             self._end(event)
         elif isinstance(event, Reference) and self._stream is not None:
             self._stream.add_reference(event)
-        elif isinstance(event, SceneStarted) and not self._stopping:
-            self._start(event)
+        elif isinstance(event, SceneStarted):
+            self._wait_for_room()
+            if not self._stopping:
+                self._start(event)
 
     def _start(self, start: SceneStarted) -> None:
-        began, name = monotonic(), start.info.name
+        name = start.info.name
         if start.replayed:
-            self._context.notify("replay", f"The sensor replays {name} from row {start.first_row}.")
-        if self._context.wavelengths is not None and start.info.wavelengths_nm is None:
+            text = f"The sensor replays {name} from row {start.first_row}."
+            self._observers.notify("replay", text)
+        if self._wavelengths is not None and start.info.wavelengths_nm is None:
             try:
-                start = replace(start, info=with_wavelengths(start.info, self._context.wavelengths))
+                start = replace(start, info=with_wavelengths(start.info, self._wavelengths))
             except InputError as error:
-                self._context.notify("refused", f"{name} has no wavelengths: {error}")
-        self._context.pipeline.choose_backend_for_stream(start.info)
+                self._observers.notify("refused", f"{name} has no wavelengths: {error}")
+        self._pipeline.choose_backend_for_stream(start.info)
         self._given = start.scene_id, start.first_row
-        self._stream = Cutter(self._context, start, self._finish, self._carry, self._materials)
-        self._charge(began)
+        self._pass_on_finals()
+        parts = self._pipeline, self._timing, self._policy, self._observers
+        self._stream = Stream(start, *parts, self._memory)
+        self._stream.charge()
 
     def _end(self, end: SceneEnded) -> None:
         stream, self._stream = self._stream, None
         if stream is not None:
-            self._counters = end.counters
-            stream.end(end)
-            self._counters, self._carry, self._materials = None, stream.carry, stream.materials
+            self._memory = stream.end(end)
+            self._finish_closed(stream, end.counters or self._receiver.counters)
         if self._given == (end.scene_id, end.lines) and not end.resumable:
             self._finishing.append(self._finisher.release(end.scene_id))
         if self._sensor_scenes_left is not None and not end.resumable:
             self._sensor_scenes_left -= 1
             self._stopping |= self._sensor_scenes_left == 0
 
-    def _finish(self, ending: Ending, too_late: int) -> None:
-        if self._scenes_left == 0:
-            return  # not acknowledged, so the sensor keeps it for the next processor
-        if self._scenes_left is not None:
-            self._scenes_left -= 1
-            self._stopping |= self._scenes_left == 0
-        scene, told = ending.scene, ending.last or ending.resumable
-        self._given = None if told else (scene.scene_id, scene.first_row + ending.lines)
-        counters, before = self._counters or self._receiver.counters, self._counted
-        self._counted = {name: getattr(counters, name) for name in _COUNTED}
-        counts = {name: self._counted[name] - before[name] for name in _COUNTED}
-        storage = self._context.storage
-        if storage.live_first and storage.products and len(self._finishing) >= MAX_UNFINISHED:
-            scene.raw_lines.give_up()
-            ending = replace(ending, given_up=True)
-        self._finishing.append(self._finisher.finish(ending, {**counts, "too_late": too_late}))
-        self._wait_for_room()
+    def _finish_closed(self, stream: Stream, counters: ReceiverCounters) -> None:
+        while stream.closed:
+            scene = stream.closed.popleft()
+            if self._scenes_left == 0:
+                continue  # not acknowledged, so the sensor keeps it for the next processor
+            if self._scenes_left is not None:
+                self._scenes_left -= 1
+                self._stopping |= self._scenes_left == 0
+            self._given = scene.span.scene_id, scene.span.first_row + scene.lines
+            if scene.last or scene.resumable:
+                self._given = None
+            before = self._counted
+            self._counted = {name: getattr(counters, name) for name in _COUNTED}
+            counts = {name: self._counted[name] - before[name] for name in _COUNTED}
+            scene = replace(
+                scene,
+                counts={**counts, **scene.counts},
+                clock_offset_s=self._receiver.clock_offset_s,
+                clock_offset_estimated=self._receiver.clock_offset_estimated,
+            )
+            scene = self._policy.admit(scene, len(self._finishing))
+            self._finishing.append(self._finisher.finish(scene))
 
     def _wait_for_room(self) -> None:
-        storage, ticks, since = self._context.storage, 0, monotonic()
-        most = MAX_GIVEN_UP if storage.live_first or not storage.products else MAX_UNFINISHED
+        most, since, waits = self._policy.most_unfinished, monotonic(), 0
         while len(self._finishing) > most and not self._stopping:
-            wait([self._finishing[0]], TICK_S)
-            self._context.holdups.extend("products", since)
+            wait([self._finishing[0]], IDLE_S)
+            self._policy.holdups.extend("products", since)
             self._tick()
             self._collect()
-            if (ticks := ticks + 1) == 4:
+            waits += 1
+            if waits == _WAITS_BEFORE_A_NOTICE:
                 text = f"{most + 1} scenes are waiting to be written"
-                self._context.notify("overload", f"{text}, so further lines stay with the sensor.")
+                self._observers.notify(
+                    "overload", f"{text}, so further lines stay with the sensor."
+                )
 
     def _collect(self) -> None:
         while self._finishing and self._finishing[0].done():
             self._code = gravest([self._code, self._finishing.popleft().result()])
+            self._policy.needs_live_time(len(self._finishing), self._timing.max_lag_s)
         self._stopping |= self._finisher.failed
+        self._pass_on_finals()
+
+    def _pass_on_finals(self) -> None:
+        """To the scene of their name that is streaming or, failing that, to the next."""
+        while self._finisher.finals:
+            name, plan, endmembers = self._finisher.finals.popleft()
+            if self._stream is not None and self._stream.start.info.name == name:
+                self._stream.offer(endmembers, plan)
+            elif self._memory is not None and self._memory.info.name == name:
+                self._memory = replace(self._memory, final=endmembers)

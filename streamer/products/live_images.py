@@ -22,8 +22,8 @@ _PATIENCE_S = 2.0  # for the delayed rows that come with the next cut's first li
 class LiveImages:
     """The live thread adds rows, and then another thread copies them into the product."""
 
-    def __init__(self, out: Path) -> None:
-        self.outputs: Sequence[Output] = ()  # of the stages
+    def __init__(self, out: Path, outputs: Sequence[Output]) -> None:
+        self._outputs = outputs  # of the stages
         self.names: Sequence[str] = ()  # of the last live endmembers
         self.complete = threading.Event()  # no delayed row is still to come
         self._out = out
@@ -61,7 +61,7 @@ class LiveImages:
             count = max(sizes, default=0) // (4 * samples)
             names = [*self.names, *(f"endmember {k + 1}" for k in range(len(self.names), count))]
             main = [Output("abundances", bands=tuple(names))] if names else []
-            for output in *main, Output("rmse"), *self.outputs:
+            for output in *main, Output("rmse"), *self._outputs:
                 if output.name == "classes" and not output.classes:
                     output = replace(output, classes=tuple(names))
                 self._copy(output, writer, lines, samples)

@@ -6,8 +6,7 @@ from abc import ABC, abstractmethod
 from pathlib import Path
 
 from deadlines import DeadlineReport, Progress, printable, render_progress
-from streamer.processor.live_scene import LiveScene
-from streamer.processor.observer import Observer, SceneOutcome
+from streamer.processor.observer import LiveStatus, Observer, SceneOutcome, SceneSpan
 from streamer.products.report_schema import interpret
 from streamer.reports.summary import summarise, summarise_cut, tabulate
 from streamer.runtime.nonblocking_output import print_json, print_line
@@ -26,31 +25,40 @@ class _Lines(Observer, ABC):
     _shown: tuple[int, int] | None = None  # the first row and the lines at the last progress
     _paused = False
 
-    def started(self, scene: LiveScene) -> None:
-        if scene.is_cut and scene.scene_id == self._stream:
+    def started(self, span: SceneSpan, line_period_s: float) -> None:
+        if span.is_cut and span.scene_id == self._stream:
             return
-        info, self._stream, self._shown = scene.info, scene.scene_id, None
+        info = span.info
         shape = f"{info.lines or 'endless'} lines x {info.samples} samples x {info.bands} bands"
         log.info("%s: %s", printable(info.name), shape)
-        self._next_progress, self._paused = time.monotonic() + PROGRESS_EVERY_S, False
+        self._stream = span.scene_id
+        self._shown = None
+        self._paused = False
+        self._next_progress = time.monotonic() + PROGRESS_EVERY_S
 
-    def tick(self, scene: LiveScene | None) -> None:
-        if scene is not None and time.monotonic() >= self._next_progress:
-            self._next_progress = time.monotonic() + PROGRESS_EVERY_S
-            before, self._shown = self._shown, (scene.first_row, scene.received)
-            if scene.received and self._shown != before:
-                self._paused = False
-                self._show_progress(scene.timer.progress(scene.info.lines), scene.info.name)
-            elif self._shown == before and not self._paused:
-                self._paused = True
-                log.info("%s: waiting for the sensor's next line", printable(scene.info.name))
+    def tick(self) -> bool:
+        return time.monotonic() >= self._next_progress
+
+    def status(self, status: LiveStatus | None) -> None:
+        if status is None or status.last or time.monotonic() < self._next_progress:
+            return
+        self._next_progress = time.monotonic() + PROGRESS_EVERY_S
+        name, received = status.span.info.name, status.progress.lines.received
+        before = self._shown
+        self._shown = status.span.first_row, received
+        if received and self._shown != before:
+            self._paused = False
+            self._show_progress(status.progress, name)
+        elif self._shown == before and not self._paused:
+            self._paused = True
+            log.info("%s: waiting for the sensor's next line", printable(name))
 
     def notice(self, kind: str, text: str) -> None:
         log.log(_LEVELS.get(kind, logging.WARNING), "%s", printable(text))
 
-    def finished(self, scene: LiveScene, outcome: SceneOutcome) -> None:
+    def finished(self, span: SceneSpan, outcome: SceneOutcome) -> None:
         if outcome.report is None:
-            log.error("%s", printable(f"{scene.info.name}: {outcome.error}"))
+            log.error("%s", printable(f"{span.info.name}: {outcome.error}"))
 
     @abstractmethod
     def _show_progress(self, progress: Progress, name: str) -> None: ...
@@ -67,16 +75,16 @@ class PlainLines(_Lines):
         if 1 < len(self._paced) <= _MOST_TABULATED:
             print_line(tabulate(self._paced))
 
-    def finished(self, scene: LiveScene, outcome: SceneOutcome) -> None:
-        super().finished(scene, outcome)
+    def finished(self, span: SceneSpan, outcome: SceneOutcome) -> None:
+        super().finished(span, outcome)
         if outcome.report is None or outcome.deadline is None:
             return
-        if scene.is_cut:
-            print_line(summarise_cut(scene.info.name, outcome.deadline, outcome.folder))
+        if span.is_cut:
+            print_line(summarise_cut(span.info.name, outcome.deadline, outcome.folder))
         else:
             print_line(f"\n{summarise(*interpret(outcome.report), outcome.folder)}\n")
         if len(self._paced) <= _MOST_TABULATED:
-            self._paced.append((outcome.folder or Path(scene.info.name), outcome.deadline))
+            self._paced.append((outcome.folder or Path(span.info.name), outcome.deadline))
 
     def _show_progress(self, progress: Progress, name: str) -> None:
         log.info("%s", render_progress(progress, name))
@@ -85,9 +93,9 @@ class PlainLines(_Lines):
 class JsonLines(_Lines):
     """Prints one object a line: a scene's start, progress and end, and each notice."""
 
-    def started(self, scene: LiveScene) -> None:
-        super().started(scene)
-        info = scene.info
+    def started(self, span: SceneSpan, line_period_s: float) -> None:
+        super().started(span, line_period_s)
+        info = span.info
         shape = {"lines": info.lines, "samples": info.samples, "bands": info.bands}
         print_json("started", scene=info.name, shape=shape)
 
@@ -95,10 +103,10 @@ class JsonLines(_Lines):
         super().notice(kind, text)
         print_json("notice", kind=kind, text=text)
 
-    def finished(self, scene: LiveScene, outcome: SceneOutcome) -> None:
-        super().finished(scene, outcome)
+    def finished(self, span: SceneSpan, outcome: SceneOutcome) -> None:
+        super().finished(span, outcome)
         if outcome.report is None:
-            print_json("failed", scene=scene.info.name, error=outcome.error)
+            print_json("failed", scene=span.info.name, error=outcome.error)
         else:
             print_json(
                 "finished", **{**outcome.report, "folder": outcome.folder and str(outcome.folder)}

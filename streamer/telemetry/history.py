@@ -7,9 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from deadlines import DeadlineReport
-from streamer.processor.live_scene import LiveScene
-from streamer.processor.observer import SceneOutcome
-from streamer.processor.stream_materials import final_indices
+from streamer.processor.observer import SceneOutcome, SceneSpan
 from streamer.telemetry.messages import HISTORY, Message, encode
 
 SCENES_KEPT = 20
@@ -33,16 +31,16 @@ class History:
             self._events.append({"time": time.time(), "kind": kind, "text": text})
             self.changed = True
 
-    def add_scene(self, scene: LiveScene, outcome: SceneOutcome) -> None:
+    def add_scene(self, span: SceneSpan, outcome: SceneOutcome) -> None:
         entry = {
-            "name": scene.info.name,
-            "key": key_of(scene),
+            "name": span.info.name,
+            "key": span.key,
             "verdict": outcome.deadline.verdict if outcome.deadline else "failed",
             "folder": outcome.folder and str(outcome.folder),
             "error": outcome.error,
             "complete": (outcome.report or {}).get("complete", True),
             "deadline": outcome.deadline and _brief(outcome.deadline),
-            "final_index": final_indices(scene.unmixer.model, outcome.spectra),
+            "final_index": list(outcome.final_index),
         }
         with self._lock:
             self._totals[str(entry["verdict"])] += 1
@@ -50,7 +48,7 @@ class History:
         if outcome.folder is not None:
             self.add_event("written", f"product written to {outcome.folder}")
         elif outcome.deadline is None:
-            self.add_event("error", f"{scene.info.name}: {outcome.error}")
+            self.add_event("error", f"{span.info.name}: {outcome.error}")
 
     def message(self, goodbye: bool = False) -> list[Any]:
         with self._lock:
@@ -68,8 +66,3 @@ class History:
 
 def _brief(report: DeadlineReport) -> Message:
     return replace(report, lost_rows=report.lost_rows[:LOST_RANGES_KEPT]).to_json()
-
-
-def key_of(scene: LiveScene) -> str:
-    """The same in all messages about one scene, and in no other's."""
-    return f"{scene.scene_id}:{scene.first_row}"

@@ -18,7 +18,7 @@ OUTPUT_PREFIX = "outputs/"  # of the array that holds a stage's output
 Message = dict[str, Any]
 _FOREIGN = "What is published there is not from an hsi-streamer"
 # A file's name may hold bytes that are not UTF-8. Only the live thread encodes.
-_pack = msgpack.Packer(unicode_errors="replace").pack
+pack = msgpack.Packer(unicode_errors="replace").pack
 
 
 class _Body(BaseModel):
@@ -79,9 +79,13 @@ Body = TypeVar("Body", bound=_Body)
 
 def encode(topic: bytes, header: Message, arrays: Mapping[str, np.ndarray]) -> list[Any]:
     """The frames. Those of arrays are not copies."""
+    return [topic, pack(head_of(header, arrays)), *map(np.ascontiguousarray, arrays.values())]
+
+
+def head_of(header: Message, arrays: Mapping[str, np.ndarray]) -> Message:
+    """The header as it is packed: with the protocol's version, and the layout of the arrays."""
     layout = [(name, _type_string(array.dtype), array.shape) for name, array in arrays.items()]
-    packed = _pack({**header, "v": PROTOCOL, "arrays": layout})
-    return [topic, packed, *map(np.ascontiguousarray, arrays.values())]
+    return {**header, "v": PROTOCOL, "arrays": layout}
 
 
 @cache

@@ -1,6 +1,5 @@
 """Prometheus metrics, served over HTTP."""
 
-import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -17,9 +16,7 @@ from prometheus_client import (
 from prometheus_client.core import HistogramMetricFamily
 
 from streamer.errors import InputError
-from streamer.processor.live_scene import LiveScene
-from streamer.processor.observer import Observer, SceneOutcome
-from streamer.telemetry.history import key_of
+from streamer.processor.observer import LiveStatus, Observer, SceneOutcome, SceneSpan
 
 UPDATE_EVERY_S = 1.0
 LATENCY_BUCKETS_S = (0.001, 0.002, 0.004, 0.0083, 0.016, 0.032, 0.064, 0.25, 1.0, 4.0, np.inf)
@@ -73,30 +70,37 @@ class Metrics(Observer):
             self._scenes.labels(verdict)
         self._on_time.set(1)
         self._clock, self._next_update = clock, 0.0
-        self._scene: LiveScene | None = None
-        # By scene, the lines counted and the late ones: a cut may get one after the next began.
+        self._newest = ""  # the key of the span that began last
+        # By open span, the lines counted and the late ones: a cut may get one after the next began.
         self._counted: dict[str, tuple[int, int]] = {}
-        self._counting = threading.Lock()
 
     def watch_dropped_events(self, count: Callable[[], int]) -> None:
         meaning = "Events that the MQTT broker did not take in time."
         Gauge("hsi_mqtt_dropped_events", meaning, registry=self.registry).set_function(count)
 
-    def started(self, scene: LiveScene) -> None:
-        self._follow(scene)
-        self._counted[key_of(scene)] = 0, 0
+    def started(self, span: SceneSpan, line_period_s: float) -> None:
+        self._newest = span.key
+        self._streaming.set(1)
+        self._on_time.set(1)
 
-    def tick(self, scene: LiveScene | None) -> None:
-        if scene is not self._scene:
-            self._follow(scene)
-        elif scene is not None and self._clock() >= self._next_update:
-            self._update(scene)
+    def tick(self) -> bool:
+        return self._clock() >= self._next_update
+
+    def status(self, status: LiveStatus | None) -> None:
+        self._next_update = self._clock() + UPDATE_EVERY_S
+        if status is None:
+            return
+        self._count(status)
+        if status.span.key == self._newest:
+            self._streaming.set(not status.last)
+            self._on_time.set(status.last or status.progress.verdict == "met")
+            for part, ms in status.progress.parts_ms.items():
+                self._parts.labels(part).set(ms / 1e3)
 
     def notice(self, kind: str, text: str) -> None:
         self._events.labels(kind).inc()
 
-    def finished(self, scene: LiveScene, outcome: SceneOutcome) -> None:
-        self._count(scene, last=True)
+    def finished(self, span: SceneSpan, outcome: SceneOutcome) -> None:
         if (report := outcome.deadline) is not None:
             self._lost.inc(report.lines.lost)
             if report.budget_ms:
@@ -104,32 +108,16 @@ class Metrics(Observer):
                 self._used.labels("tail").set(report.tail_ms / report.budget_ms)
         self._scenes.labels(report.verdict if report else "failed").inc()
 
-    def _follow(self, scene: LiveScene | None) -> None:
-        if self._scene is not None:
-            self._update(self._scene)
-        self._scene = scene
-        self._streaming.set(scene is not None)
-        self._on_time.set(1)
-
-    def _update(self, scene: LiveScene) -> None:
-        self._next_update = self._clock() + UPDATE_EVERY_S
-        self._count(scene)
-        progress = scene.timer.progress(scene.info.lines)
-        self._on_time.set(progress.verdict == "met")
-        for part, ms in progress.parts_ms.items():
-            self._parts.labels(part).set(ms / 1e3)
-
-    def _count(self, scene: LiveScene, last: bool = False) -> None:
-        with self._counting:
-            if (before := self._counted.pop(key_of(scene), None)) is None:
-                return
-            lines = scene.timer.progress().lines
-            timings = scene.timer.timings(lines.received - before[0])
-            self._latencies.observe(timings.latency[~timings.skipped])
-            self._received.inc(len(timings))
-            self._late.inc(lines.late - before[1])
-            if not last:
-                self._counted[key_of(scene)] = lines.received, lines.late
+    def _count(self, status: LiveStatus) -> None:
+        lines = status.progress.lines
+        received, late = self._counted.pop(status.span.key, (0, 0))
+        if news := lines.received - received:
+            latency = status.timings.latency[-news:]
+            self._latencies.observe(latency[~np.isnan(latency)])
+            self._received.inc(news)
+        self._late.inc(lines.late - late)
+        if not status.last:
+            self._counted[status.span.key] = lines.received, lines.late
 
 
 @contextmanager

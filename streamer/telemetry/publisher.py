@@ -14,14 +14,19 @@ from typing import Any
 import numpy as np
 import zmq
 
-from gpu_stages.live.model import LiveModel
-from gpu_stages.live.runner import LiveResult
-from streamer.job.known_spectra import Naming
+from gpu_stages.live.result import LiveResult
 from streamer.job.pipeline import Pipeline
-from streamer.processor.live_scene import LiveScene
-from streamer.processor.observer import Observer, SceneOutcome
+from streamer.processor.observer import (
+    STATUS_LINES,
+    LiveBatch,
+    LiveStatus,
+    NamedModel,
+    Observer,
+    SceneOutcome,
+    SceneSpan,
+)
 from streamer.products.event_records import EventRecord
-from streamer.telemetry.history import History, key_of
+from streamer.telemetry.history import History
 from streamer.telemetry.messages import (
     BATCH,
     EVENT,
@@ -31,17 +36,18 @@ from streamer.telemetry.messages import (
     OUTPUT_PREFIX,
     Message,
     encode,
+    head_of,
+    pack,
 )
 from streamer.telemetry.stage_views import RecentObjects, layers_of
+from streamer.wire import Line
 from streamer.wire.sockets import QUEUED_MESSAGES, has_input
 
 FRAME_EVERY_S = 0.48  # just under two of an idle processor's ticks
 HISTORY_EVERY_S = 5.0  # for a listener that had no room for the last one
-GLANCE_EVERY_S = 0.1
 COLUMNS = 128  # of a thinned row, at most
 ROWS_PER_S = 40  # thinned rows, at most, unless that leaves too few of a short scene
 ROWS_PER_FRAME = 64
-LATENCIES_PER_FRAME = 1200
 QUEUED_S, MOST_QUEUED_PIXELS = 0.25, 2**20  # a fast stream's lines leave in bursts
 QUEUED_WITH_EVENTS = 1024  # messages: a line or a block may end hundreds of objects at once
 _REQUESTS_AT_A_TIME = 32
@@ -56,49 +62,56 @@ class Publisher(Observer):
         self, socket: zmq.Socket, pipeline: Pipeline, clock: Callable[[], float] = time.monotonic
     ) -> None:
         socket.xpub_verbose = 1  # report each new listener, not only a topic's first
-        self._socket, self._pipeline, self._clock = socket, pipeline, clock
+        self._socket = socket
+        self._pipeline = pipeline
+        self._clock = clock
         # pyzmq's wrapper around it only adds options that we do not use.
         self._send_part: Callable[..., object] = super(zmq.Socket, socket).send
         self._prefixes: set[bytes] = set()  # that listeners have subscribed to
         self._wanted: set[bytes] = set()
-        self._history, self._objects = History(), RecentObjects()
-        self._next_glance = self._next_frame = self._next_history = -math.inf
-        self._scene: LiveScene | None = None
+        self._history = History()
+        self._objects = RecentObjects()
+        self._next_frame = self._next_history = -math.inf
+        self._key = ""  # of the span that frames show
         self._rows: deque[LiveResult] = deque(maxlen=ROWS_PER_FRAME)
         self._column_step = self._row_step = 1
         self._next_row = self._lines_told = 0
-        self._described: tuple[LiveScene, int] | None = None
-        self._model: tuple[Message, np.ndarray] = {}, np.empty((0, 0), np.float32)
+        # The header of the last line, most of which holds while its model and outputs do.
+        self._header: Message = {}
+        self._header_for: tuple[object, ...] = ()
 
-    def started(self, scene: LiveScene) -> None:
-        self._leave_scene()
+    def started(self, span: SceneSpan, line_period_s: float) -> None:
         self._glance()
-        self._scene, self._next_row, self._lines_told = scene, 0, 0
-        self._column_step = math.ceil(scene.info.samples / COLUMNS)
-        lines_per_s = 1 / scene.timer.line_period_s
+        info = span.info
+        self._key = span.key
+        self._rows.clear()
+        self._next_row = self._lines_told = 0
+        self._column_step = math.ceil(info.samples / COLUMNS)
+        lines_per_s = 1 / line_period_s
         has_events = any(stage.name == "objects" for stage in self._pipeline.settings.all_stages)
         queued = max(int(QUEUED_S * lines_per_s), QUEUED_WITH_EVENTS * has_events)
-        queued = min(queued, MOST_QUEUED_PIXELS // scene.info.samples)
+        queued = min(queued, MOST_QUEUED_PIXELS // info.samples)
         self._socket.sndhwm = max(QUEUED_MESSAGES, queued)
         # Square pixels, unless the picture would then race or crawl.
         square = min(self._column_step, math.ceil(lines_per_s / 10))
         self._row_step = max(square, math.ceil(lines_per_s / ROWS_PER_S))
-        if scene.info.lines:
-            whole = math.ceil(scene.info.lines / ROWS_PER_FRAME)
+        if info.lines:
+            whole = math.ceil(info.lines / ROWS_PER_FRAME)
             self._row_step = min(self._row_step, max(square, whole))
-        self._history.add_event("scene", f"{scene.info.name} began")
+        self._history.add_event("scene", f"{info.name} began")
 
-    def results(self, scene: LiveScene, results: Sequence[LiveResult]) -> None:
-        if not self._wanted:
-            return
-        if LINE in self._wanted or BATCH in self._wanted:
-            for _, alike in groupby(results, _layout_of):
-                self._send_lines(scene, list(alike))
-        for result in results if FRAME in self._wanted else ():
-            # A line out of order may belong to the cut before.
-            if scene is self._scene and result.row >= self._next_row:
-                self._next_row = result.row + self._row_step
-                self._rows.append(result)
+    def results(self, batch: LiveBatch) -> None:
+        wanted = self._wanted
+        if LINE in wanted:
+            self._send_lines(batch)
+        if BATCH in wanted:
+            self._send_batches(batch)
+        # A line out of order may belong to the cut before.
+        if FRAME in wanted and batch.span.key == self._key:
+            for result in batch.results:
+                if result.row >= self._next_row:
+                    self._next_row = result.row + self._row_step
+                    self._rows.append(result)
 
     def events(self, records: Sequence[EventRecord]) -> None:
         self._objects.add(records)
@@ -106,35 +119,35 @@ class Publisher(Observer):
             for record in records:
                 self._send(encode(EVENT, {"event": record}, {}))
 
-    def tick(self, scene: LiveScene | None) -> None:
+    def tick(self) -> bool:
+        self._glance()
         now = self._clock()
-        if scene is not self._scene:
-            self._leave_scene()
-        if now >= self._next_glance:
-            self._next_glance = now + GLANCE_EVERY_S
-            self._glance()
-            if HISTORY in self._wanted and (self._history.changed or now >= self._next_history):
-                self._next_history = now + HISTORY_EVERY_S
-                self._send(self._history.message())
-        if FRAME in self._wanted and now >= self._next_frame:
-            self._next_frame = now + FRAME_EVERY_S
-            self._send_frame()
+        if HISTORY in self._wanted and (self._history.changed or now >= self._next_history):
+            self._next_history = now + HISTORY_EVERY_S
+            self._send(self._history.message())
+        return FRAME in self._wanted and now >= self._next_frame
+
+    def status(self, status: LiveStatus | None) -> None:
+        if FRAME not in self._wanted or (status and status.span.key != self._key):
+            return
+        if self._clock() >= self._next_frame:
+            self._next_frame = self._clock() + FRAME_EVERY_S
+        elif status is None or not status.last:
+            return
+        if status is None:
+            idle = {"scene": None, "backend": self._pipeline.backend.name}
+            self._send(encode(FRAME, idle | self._objects.fields(), {}))
+        else:
+            self._send_frame(status)
 
     def notice(self, kind: str, text: str) -> None:
         self._history.add_event(kind, text)
 
-    def finished(self, scene: LiveScene, outcome: SceneOutcome) -> None:
-        self._history.add_scene(scene, outcome)
+    def finished(self, span: SceneSpan, outcome: SceneOutcome) -> None:
+        self._history.add_scene(span, outcome)
 
     def say_goodbye(self) -> None:
-        self._leave_scene()
         self._send(self._history.message(goodbye=True))
-
-    def _leave_scene(self) -> None:
-        if self._scene is not None and FRAME in self._wanted:
-            self._send_frame()
-        self._scene = self._described = None  # a scene holds all its lines
-        self._rows.clear()
 
     def _glance(self) -> None:
         """Take in subscriptions. A topic's end is reported only when its last listener goes."""
@@ -154,56 +167,43 @@ class Publisher(Observer):
             if joins and FRAME in topics:
                 self._next_frame, self._lines_told = -math.inf, 0
 
-    def _send_lines(self, scene: LiveScene, results: list[LiveResult]) -> None:
-        """They have one model, and the same outputs."""
-        result = results[0]
-        if result.model is not None:
-            model, endmembers = self._describe(scene, result.model)
-        else:  # a line without data, or the outputs of stages that need no model
-            count = result.abundances.shape[1]
-            model = {"model": 0, "names": Naming.numbered(count).names}
-            model |= {"labels": result.labels, "material_ids": result.material_ids}
-            endmembers = np.zeros((count, scene.info.bands), np.float32)
-        shared = {"scene": scene.info.name, "key": key_of(scene), **model}
-        owns, arrays = [], []
-        for result in results:
-            line = scene.waiting[result.row]
-            own = {
-                "row": result.row,
-                "stream_row": line.row,
-                "time": line.time,
-                "replayed": line.replayed,
-                "meta": line.meta,
-                "output_rows": result.output_rows,
-            }
-            made = {"abundances": result.abundances, "rmse": result.rmse}
-            for name, values in result.outputs.items():
-                made[OUTPUT_PREFIX + name] = values
-            if LINE in self._wanted:
-                self._send(encode(LINE, shared | own, made | {"endmembers": endmembers}))
-            owns.append(own)
-            arrays.append(made)
-        if BATCH in self._wanted:
-            stacked = {name: np.array([made[name] for made in arrays]) for name in arrays[0]}
-            self._send(encode(BATCH, shared | {"lines": owns}, stacked))
+    def _send_lines(self, batch: LiveBatch) -> None:
+        """A message for each line. This is the steady line's way, so it makes few calls."""
+        span, model, send = batch.span, batch.model, self._send_part
+        for line, result in zip(batch.lines, batch.results, strict=True):
+            if self._header_for != (model, *result.outputs):
+                self._header_for = model, *result.outputs
+                arrays = _arrays_of(result) | {"endmembers": model.endmembers}
+                self._header = head_of(_shared_fields(span, model), arrays)
+            _fill_in(self._header, span, line, result)
+            send(LINE, _MORE)
+            send(pack(self._header), _MORE)
+            for array in result.abundances, result.rmse, *result.outputs.values():
+                send(np.ascontiguousarray(array), _MORE)
+            send(model.endmembers, _LAST)
 
-    def _send_frame(self) -> None:
-        scene = self._scene
-        if scene is None:
-            idle = {"scene": None, "backend": self._pipeline.backend.name}
-            self._send(encode(FRAME, idle | self._objects.fields(), {}))
-            return
-        info, timer = scene.info, scene.timer
-        progress = timer.progress(info.lines)
-        news = min(progress.lines.received - self._lines_told, LATENCIES_PER_FRAME)
+    def _send_batches(self, batch: LiveBatch) -> None:
+        """A message for each run of lines that have the same outputs."""
+        pairs = zip(batch.lines, batch.results, strict=True)
+        for _, run in groupby(pairs, lambda pair: tuple(pair[1].outputs)):
+            owns, arrays = [], []
+            for line, result in run:
+                owns.append(_fill_in({}, batch.span, line, result))
+                arrays.append(_arrays_of(result))
+            stacked = {name: np.array([each[name] for each in arrays]) for name in arrays[0]}
+            header = _shared_fields(batch.span, batch.model) | {"lines": owns}
+            self._send(encode(BATCH, header, stacked))
+
+    def _send_frame(self, status: LiveStatus) -> None:
+        info, progress, timings = status.span.info, status.progress, status.timings
+        news = min(progress.lines.received - self._lines_told, STATUS_LINES)
         self._lines_told = progress.lines.received
-        timings = timer.timings(news)
         header: Message = {
             "scene": info.name,
-            "key": key_of(scene),
-            "backend": scene.unmixer.backend.name,
+            "key": status.span.key,
+            "backend": status.backend,
             "shape": (info.lines, info.samples, info.bands),
-            "line_period_ms": 1e3 * timer.line_period_s,
+            "line_period_ms": 1e3 * status.line_period_s,
             # Several times quicker than its to_json, which copies deeply.
             "progress": {
                 **vars(progress),
@@ -214,37 +214,23 @@ class Publisher(Observer):
             "row_step": self._row_step,
             **self._objects.fields(),
         }
-        arrays = {
-            "latency_ms": 1e3 * timings.latency,
-            "waited_ms": 1e3 * (np.fmax(timings.started, timings.received) - timings.sent),
-        }
-        if (model := scene.unmixer.model) is not None:
-            description, arrays["endmembers"] = self._describe(scene, model)
-            header |= description
+        untold = slice(len(timings) - news, None)
+        waited = np.fmax(timings.started, timings.received) - timings.sent
+        arrays: dict[str, np.ndarray]
+        arrays = {"latency_ms": 1e3 * timings.latency[untold], "waited_ms": 1e3 * waited[untold]}
+        if (model := status.model) is not None:
+            header |= _shared_fields(status.span, model)
+            arrays["endmembers"] = model.endmembers
             rows = [row for row in self._rows if row.abundances.shape[1] == len(model.endmembers)]
             self._rows.clear()
             if rows:
                 step = self._column_step
                 arrays["abundances"] = np.array([row.abundances[::step] for row in rows])
                 arrays["rmse"] = np.array([row.rmse[::step] for row in rows])
-                if outputs := scene.unmixer.outputs:
-                    header["layer_names"], arrays["layers"] = layers_of(
-                        outputs, rows, info.samples, step
-                    )
+                if status.outputs:
+                    layers = layers_of(status.outputs, rows, info.samples, step)
+                    header["layer_names"], arrays["layers"] = layers
         self._send(encode(FRAME, header, arrays))
-
-    def _describe(self, scene: LiveScene, model: LiveModel) -> tuple[Message, np.ndarray]:
-        if self._described != (scene, model.version):
-            self._described = scene, model.version
-            spectra, ids = model.endmembers, model.material_ids
-            description = {
-                "model": model.version,
-                "names": scene.materials.names.names(spectra, ids),
-                "labels": model.labels,
-                "material_ids": ids,
-            }
-            self._model = description, spectra.astype(np.float32)
-        return self._model
 
     def _send(self, frames: list[Any]) -> None:
         for frame in frames[:-1]:
@@ -252,8 +238,33 @@ class Publisher(Observer):
         self._send_part(frames[-1], _LAST)
 
 
-def _layout_of(result: LiveResult) -> tuple[object, ...]:
-    return result.model and result.model.version, result.abundances.shape, *result.outputs
+def _shared_fields(span: SceneSpan, model: NamedModel) -> Message:
+    return {
+        "scene": span.info.name,
+        "key": span.key,
+        "model": model.number,
+        "names": model.names,
+        "labels": model.labels,
+        "material_ids": model.material_ids,
+    }
+
+
+def _fill_in(header: Message, span: SceneSpan, line: Line, result: LiveResult) -> Message:
+    """Add the keys that are a line's own. Listeners count rows from the span's first."""
+    header["row"] = line.row - span.first_row
+    header["stream_row"] = line.row
+    header["time"] = line.time
+    header["replayed"] = line.replayed
+    header["meta"] = line.meta
+    header["output_rows"] = rows = {}
+    for name, row in result.output_rows.items():
+        rows[name] = row - span.first_row
+    return header
+
+
+def _arrays_of(result: LiveResult) -> dict[str, np.ndarray]:
+    outputs = {OUTPUT_PREFIX + name: values for name, values in result.outputs.items()}
+    return {"abundances": result.abundances, "rmse": result.rmse, **outputs}
 
 
 def _topics_with(prefix: bytes) -> set[bytes]:

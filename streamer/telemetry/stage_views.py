@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpu_stages.live.runner import LiveResult
+from gpu_stages.live.result import LiveResult
 from gpu_stages.stages.protocol import Output
 from streamer.products.event_records import EventRecord
 from streamer.telemetry.messages import Message

@@ -6,11 +6,13 @@ import numpy as np
 import pytest
 
 from benchmarks.live_accuracy import rmse_of
-from gpu_stages import OnlineUnmixer
+from gpu_stages import OnlineUnmixer, Settings
+from gpu_stages.choose_backend import cpu_backend
 from gpu_stages.core.cleaning import CleaningRule
 from gpu_stages.live.catalogue import MOST_MATERIALS, Catalogue
+from gpu_stages.live.model import FinalEndmembers, LiveMemory
 from gpu_stages.live.sample import CAPACITY, MEMORY_PIXELS, StratifiedSample
-from gpu_stages.live.tracker import MaterialTracker
+from gpu_stages.live.unmixer import LiveUnmixer
 from gpu_stages.spectra.matching import spectral_angles
 from tests import real_data
 from tests.reference import small_scene
@@ -32,6 +34,18 @@ def line_of(rng, spectra, shown):
     return (line + rng.normal(0, 0.001, line.shape)).astype(np.float32)
 
 
+def live_unmixer(shape=(SAMPLES, BANDS), dtype=np.float32, memory=None, **choices):
+    declared = CleaningRule.declared(*shape, dtype)
+    return LiveUnmixer(Settings.of(**choices), declared, cpu_backend(), memory=memory)
+
+
+def result_of(unmixer, row, line):
+    unmixer.submit(row, line)
+    (result,) = unmixer.collect()
+    unmixer.upkeep()
+    return result
+
+
 def ids_by_material(result, spectra):
     angles = spectral_angles(result.model.endmembers, spectra)
     pairs = zip(result.material_ids, angles, strict=True)
@@ -42,17 +56,18 @@ def ids_by_material(result, spectra):
 @pytest.mark.parametrize("endmembers", ["auto", 3])
 @pytest.mark.parametrize("seed", range(3))
 def test_an_id_and_its_material_stay_together_over_cuts_and_restarts(preset, endmembers, seed):
-    rng, tracker, pairs = np.random.default_rng(seed), MaterialTracker(), set()
+    rng, pairs, rows = np.random.default_rng(seed), set(), count()
+    unmixer = live_unmixer(endmembers=endmembers, preset=preset)
     spectra, shown_ever = smooth_spectra(rng, 7), {0}
     for cut in range(6):
         if cut % 3 == 2:
-            tracker = MaterialTracker(tracker.memory())
-        unmixer = OnlineUnmixer(endmembers, backend="cpu", preset=preset, tracker=tracker)
+            unmixer = live_unmixer(memory=unmixer.memory(), endmembers=endmembers, preset=preset)
+        unmixer.rotate(12 * cut, 12)
         for stretch in range(2):
             shown = rng.choice(np.arange(1, 7), 2 * stretch, replace=False).tolist()
             shown_ever.update(shown)
             for _ in range(6):
-                (result,) = unmixer.push(line_of(rng, spectra, shown))
+                result = result_of(unmixer, next(rows), line_of(rng, spectra, shown))
                 pairs.update(found := ids_by_material(result, spectra))
             assert {0, *shown} <= {material for _, material in found}
     assert len(pairs) == len(dict(pairs)) == len(shown_ever)
@@ -83,16 +98,26 @@ def test_an_empty_belt_is_one_material_and_an_object_joins_it_within_a_line(pres
     assert np.flatnonzero(result.abundances[:, 1] > 0.6).tolist() == list(range(2, 12))
 
 
-def test_a_cut_has_the_last_ones_model_before_its_first_line():
-    rng, tracker = np.random.default_rng(0), MaterialTracker()
-    spectra, screen = smooth_spectra(rng, 3), CleaningRule.declared(SAMPLES, BANDS, np.float32)
-    first = OnlineUnmixer(backend="cpu", tracker=tracker, screen=screen)
-    for _ in range(4):
-        first.push(line_of(rng, spectra, [1]))
-    second = OnlineUnmixer(backend="cpu", tracker=tracker, screen=screen)
-    assert (second.model.version, second.model.material_ids) == (1, (0, 1))
-    first.push(line_of(rng, spectra, [2]))  # too late to count
-    assert tracker.model.material_ids == (0, 1)
+def test_a_rotation_hands_over_its_lines_moments_and_changes_no_result():
+    cube = small_scene(lines=12).cube()
+    whole, cut = (live_unmixer(cube.shape[1:], cube.dtype, endmembers=5) for _ in "12")
+    for row, line in enumerate(cube):
+        if row in (3, 6):
+            handover = cut.rotate(row, 3)
+        wanted, found = (result_of(each, row, line) for each in (whole, cut))
+        np.testing.assert_allclose(found.abundances, wanted.abundances, atol=1e-5)
+    assert handover.summed.tolist() == [0, 1, 2]
+    np.testing.assert_allclose(handover.moments.mean, cube[3:6].mean(axis=(0, 1)), rtol=1e-6)
+
+
+@pytest.mark.parametrize("given", [False, True])
+def test_a_band_that_was_dead_in_the_first_lines_is_used_once_it_has_come_back(given):
+    cube = small_scene(lines=120).cube()
+    choices = {"fixed_endmembers": cube[0, :4].copy()} if given else {"endmembers": 5}
+    cube[:25, :, 7] = 0
+    unmixer = live_unmixer(cube.shape[1:], cube.dtype, **choices)
+    uses = [result_of(unmixer, *each).model.endmembers[:, 7].any() for each in enumerate(cube)]
+    assert not any(uses[:25]) and all(uses[100:])
 
 
 def test_refits_take_only_the_time_that_they_are_given():
@@ -112,16 +137,19 @@ def test_refits_take_only_the_time_that_they_are_given():
     assert versions[0] < versions[1]
 
 
-@pytest.mark.parametrize(("tick_s", "some_wait"), [(1e-6, False), (0.003, True)])
-def test_chores_follow_each_other_only_while_there_is_time(tick_s, some_wait):
-    tracker, waiting = MaterialTracker(), []
-    unmixer = OnlineUnmixer(5, backend="cpu", clock=count(0, tick_s).__next__, tracker=tracker)
-    for line in small_scene(lines=10).cube():
-        unmixer.submit(line)
-        unmixer.collect()
-        unmixer.upkeep(1.0)
-        waiting.append(tracker.has_chores())
-    assert any(waiting) == some_wait
+def test_chores_follow_each_other_only_while_there_is_time():
+    def row_of_first_refresh(tick_s):
+        """PPI's model changes only in a refresh, whose third step chooses."""
+        clock = count(0, tick_s).__next__
+        unmixer = OnlineUnmixer(5, backend="cpu", extract="ppi", clock=clock)
+        for row, line in enumerate(small_scene(lines=10).cube()):
+            unmixer.submit(line)
+            unmixer.collect()
+            unmixer.upkeep(1.0)
+            if unmixer.model.version > 1:
+                return row
+
+    assert row_of_first_refresh(0.003) == row_of_first_refresh(1e-6) + 2
 
 
 def test_a_full_catalogue_forgets_the_material_that_left_the_model_first():
@@ -162,15 +190,16 @@ def test_accurate_is_accurate_live_and_as_good_as_final_from_a_warm_start(data_d
 
 
 def test_a_final_fit_that_comes_late_replaces_the_endmembers_at_their_indices():
-    scene, tracker = small_scene(lines=40), MaterialTracker()
-    first = OnlineUnmixer(5, backend="cpu", preset="accurate", tracker=tracker)
-    live_image(first, scene.cube())
+    cube, choices = small_scene(lines=40).cube(), {"endmembers": 5, "preset": "accurate"}
+    first = OnlineUnmixer(backend="cpu", **choices)
+    live_image(first, cube)
     final = first.finish().endmembers
-    tracker.end_model(keep_endmembers=True)
-    second = OnlineUnmixer(5, backend="cpu", preset="accurate", tracker=tracker)
-    second.push(scene.cube()[0])
+    second = live_unmixer(
+        cube.shape[1:], cube.dtype, LiveMemory(endmembers=first.model.endmembers), **choices
+    )
+    result_of(second, 0, cube[0])
     before = second.model
-    tracker.offer(final[::-1], "fcls", whole=True)
-    second.push(scene.cube()[1])
+    second.offer(FinalEndmembers(final[::-1], "fcls", whole=True))
+    result_of(second, 1, cube[1])
     order = spectral_angles(before.endmembers, final).argmin(axis=1)
     np.testing.assert_allclose(second.model.endmembers, final[order], rtol=1e-6)

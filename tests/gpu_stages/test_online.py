@@ -1,3 +1,5 @@
+import tracemalloc
+
 import numpy as np
 import pytest
 
@@ -45,12 +47,23 @@ def test_the_live_model_finds_late_materials_and_keeps_their_indices(synthetic):
     assert reference.pure_materials(synthetic, positions) == len(index_of) == 6
 
 
-def test_the_pool_stays_bounded(synthetic):
-    unmixer, sizes = OnlineUnmixer(6), []
-    for line in np.tile(synthetic.cube(), (5, 1, 1)):
-        unmixer.push(line)
-        sizes.append(sum(len(pixels) for pixels, _ in unmixer._tracker._upkeep._updater._pool))
-    assert max(sizes) < 300
+def test_the_live_models_memory_does_not_grow_with_the_scene(synthetic):
+    class Forgetful:
+        def put(self, row, line):
+            pass
+
+    cube, unmixer, held = synthetic.cube(), OnlineUnmixer(6, store=Forgetful()), []
+    unmixer.push(cube[0])
+    tracemalloc.start()
+    try:
+        for _ in range(8):
+            for line in cube:
+                unmixer.push(line)
+            held.append(tracemalloc.get_traced_memory()[0])
+    finally:
+        tracemalloc.stop()
+    # Each line gives the pool at least three spectra in float64. One of them would be too much.
+    assert min(held[-3:]) - max(held[:3]) < 2 * len(cube) * cube.shape[2] * 8
 
 
 def test_subspace_iteration_reaches_the_leading_components(synthetic):

@@ -121,11 +121,11 @@ def test_queued_lines_go_as_one_batch_and_give_the_same(open_stand_in):
                 outputs += engine.collect(wait=True) if place % size == 0 else []
         calls.append(gpu.counts["calls"] - before)
         found.append([astuple(x)[:4] for x in outputs] + [engine.moments(wait=True).second])
+        resident = engine.rotate(8)[1]
+        assert engine.moments(wait=True).count == 0
         with backend.device.job() as job:
-            assert engine.resident.rows(0, 4) is None
-            assert np.array_equal(
-                job.get(engine.resident.rows(4, 8)), np.take(lines, [4, 3, 5, 6], 0)
-            )
+            assert resident.rows(0, 4) is None
+            assert np.array_equal(job.get(resident.rows(4, 8)), np.take(lines, [4, 3, 5, 6], 0))
     np.testing.assert_equal(*found)
     assert calls[1] <= 15
 

@@ -28,6 +28,7 @@ from tests.promises.streams import scenes, scripts
 PERIOD_S = 0.01
 FIRST_LINE_UNIX_S = 1_800_000_000
 PATIENCE_S = 60
+CATCH_UP_ROWS, CATCH_UP_MS = 16, 3
 LIVE_ENDPOINT = "ipc://live"
 
 
@@ -90,7 +91,6 @@ class ScriptedReceiver:
         self._woken.set()
 
     def hear_the_rest(self):
-        """No stream has so many messages that the processor's queue could have dropped one."""
         with self._socket:
             while self._socket.poll(1000 * PATIENCE_S):
                 frames = self._socket.recv_multipart()
@@ -104,6 +104,12 @@ class ScriptedReceiver:
         if self._socket.poll(2):
             self._listening = True
             self._clock.now = 2.0**16 * (1 + self._clock.now // 2**16)  # however long that took
+
+    def _catch_up(self, row):
+        """On a busy machine, ZeroMQ's thread may not have emptied the processor's short queue."""
+        if row % CATCH_UP_ROWS == 0:
+            while self._socket.poll(CATCH_UP_MS):
+                self._heard["messages"].append(self._socket.recv_multipart())
 
     def _idle(self):
         self._woken.wait(0.01)
@@ -131,6 +137,7 @@ class ScriptedReceiver:
 
     def _row_step(self, step):
         self._clock.now += PERIOD_S
+        self._catch_up(step.row)
         start, now = self._start, self._clock.now
         pixels = start.scene.counts[step.row].copy()
         pixels.flags.writeable = False

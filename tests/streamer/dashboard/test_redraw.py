@@ -51,9 +51,9 @@ def test_the_final_pass_has_the_cores_for_a_limited_time(rig, watched, written):
 
 def test_a_late_line_of_the_cut_before_is_not_drawn_in_the_next(rig, watched):
     state, until = watched
-    before, late = rig.scene, rig.results[-1]
+    late = rig.batches[-1]
     rig.start("next")
-    rig.publisher.results(before, [late])
+    rig.publisher.results(late)
     rig.feed(range(5))
     until(lambda: state.scene.progress.lines.received == 5)
     assert len(state.swaths[-1].rows) == 5

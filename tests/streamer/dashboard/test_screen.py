@@ -242,9 +242,9 @@ async def test_an_index_with_another_material_is_marked_for_a_while_and_told_of(
         rig.start()
         rig.feed(range(2))
         assert "↻" not in await operator.sees("2 of 40", "endmember 5")
-        before = rig.scene.unmixer.model.material_ids
+        before = rig.unmixer.model.material_ids
         rig.feed(range(2, 40))
-        replaced = np.flatnonzero(np.not_equal(rig.scene.unmixer.model.material_ids, before))
+        replaced = np.flatnonzero(np.not_equal(rig.unmixer.model.material_ids, before))
         marked = re.findall(r"endmember (\d) .*↻", await operator.sees("40 of 40"))
         assert marked and marked == [str(index + 1) for index in replaced]
         await operator.sees(f"{len(replaced)} endmembers are other materials now")

@@ -13,14 +13,14 @@ from hypothesis import strategies as st
 
 from deadlines import SceneTimer
 from streamer.formats import open_cube
+from streamer.processor.archive.cuts import cut_of
+from streamer.processor.archive.disk_thread import DiskThread
+from streamer.processor.archive.final_threads import FinalThreads
+from streamer.processor.archive.ledger import Stamp
+from streamer.processor.archive.recording import Recording
+from streamer.processor.archive.store import MemoryBudget, SpillingStore
 from streamer.processor.cut_state import CutState, as_bytes
-from streamer.processor.cutter import cut_of
-from streamer.processor.disk_thread import DiskThread
-from streamer.processor.final_threads import FinalThreads
-from streamer.processor.ledger import Stamp
-from streamer.processor.overload import Overload
-from streamer.processor.recording import Recording
-from streamer.processor.spilling_store import MemoryBudget, SpillingStore
+from streamer.processor.holdups import Holdups
 from streamer.products.line_table import LineRecord
 from streamer.scene_info import SceneInfo
 
@@ -78,8 +78,8 @@ def test_an_overdue_final_pass_gets_normal_priority():
     assert priorities == [max(normal, 10), normal]
 
 
-def test_the_scribe_makes_its_giver_wait_once_its_backlog_is_full():
-    disk_thread, done, gate = DiskThread(10), [], threading.Event()
+def test_the_disk_thread_makes_its_giver_wait_once_its_backlog_is_full():
+    disk_thread, done, gate = DiskThread(Holdups(), max_backlog_bytes=10), [], threading.Event()
     disk_thread.give(6, lambda: done.append(gate.wait()))
     disk_thread.give(4, done.append, "second")
     assert not done
@@ -87,19 +87,6 @@ def test_the_scribe_makes_its_giver_wait_once_its_backlog_is_full():
     disk_thread.give(10, lambda: None)
     assert done == [True, "second"]
     disk_thread.close()
-
-
-def shedding(lags):
-    overload = Overload(1.0)
-    return [(overload.begins(lag), overload.shedding)[1] for lag in lags]
-
-
-def test_live_results_are_shed_from_the_limit_until_caught_up():
-    assert shedding([0, 0.9, 1.1, 0.5, 0.09, 0.5]) == [False, False, True, True, False, False]
-
-
-def test_a_replay_is_shed_only_if_it_falls_further_behind():
-    assert shedding([9, 8, 8.5, 7, 8.1]) == [False, False, False, False, True]
 
 
 def test_a_product_covers_another_only_with_all_its_rows():

@@ -11,9 +11,9 @@ from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 
 from streamer.job.pipeline import Pipeline
-from streamer.processor.context import ProcessorContext
 from streamer.processor.daemon import Processor
-from streamer.processor.spilling_store import MemoryBudget
+from streamer.processor.observer import Observers
+from streamer.processor.options import Storage, Timing
 from streamer.scene_info import SceneInfo
 from streamer.wire import Line, ReceiverCounters, SceneEnded, SceneStarted
 
@@ -89,9 +89,11 @@ def live(sensor, life, out):
     if life.silent and not isinstance(events[-1], SceneEnded):
         events.append(SceneEnded("id", None, False, "the sensor fell silent", resumable=True))
     wire = Wire(sensor, life, events)
-    context = ProcessorContext(PIPELINE, out, [], MemoryBudget(10_000), 0.05, 1.0, life.scene_lines)
-    with patch("streamer.processor.finisher.PictureProcess"), patch("os.fsync"):
-        wire.processor = Processor(wire, context, life.scenes)
+    storage = Storage(out, 10_000, life.scene_lines)
+    with patch("streamer.processor.archive.finisher.PictureProcess"), patch("os.fsync"):
+        wire.processor = Processor(
+            wire, PIPELINE, storage, Timing(), Observers(), scenes=life.scenes
+        )
         assert wire.processor.run() in (0, 3)
 
 

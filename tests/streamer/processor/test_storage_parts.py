@@ -7,14 +7,9 @@ import numpy as np
 import pytest
 
 from deadlines import SceneTimer
-from gpu_stages.live.runner import LineRunner
 from streamer.job.flags import bytes_in
 from streamer.job.pipeline import Pipeline
-from streamer.processor.context import ProcessorContext, Storage
-from streamer.processor.cut_state import CutState
-from streamer.processor.cutter import Cutter
-from streamer.processor.daemon import Processor
-from streamer.processor.journal import (
+from streamer.processor.archive.journal import (
     ROUND_SHARE,
     WAIT_SHARE,
     Heading,
@@ -22,10 +17,13 @@ from streamer.processor.journal import (
     journals_in,
     left_journals,
 )
-from streamer.processor.line_log import LineLog
-from streamer.processor.live_scene import LiveScene
-from streamer.processor.retention import Retention
-from streamer.processor.spilling_store import MemoryBudget, SpillingStore
+from streamer.processor.archive.line_log import LineLog
+from streamer.processor.archive.retention import Retention
+from streamer.processor.archive.store import MemoryBudget, SpillingStore
+from streamer.processor.cut_state import CutState
+from streamer.processor.daemon import Processor
+from streamer.processor.observer import Observer, Observers
+from streamer.processor.options import Storage, Timing
 from streamer.products.geojson import EventMap, position_in, track
 from streamer.products.writer import ProductWriter
 from streamer.scene_info import SceneInfo
@@ -35,6 +33,8 @@ from tests.reference import small_scene
 SCENE = small_scene()
 CUBE = SCENE.cube()
 INFO = SceneInfo("field", None, *CUBE.shape[1:], "int16")
+FIXED = {"fixed_endmembers": CUBE[0, :4]}
+SORTER = {**FIXED, "objects": True}
 
 
 def test_sizes_are_read_as_people_write_them():
@@ -65,44 +65,44 @@ def test_a_journal_waits_and_then_leaves_the_disk_a_quarter_of_the_time(tmp_path
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("options", [{"endmembers": 5}, {"fixed_endmembers": CUBE[0, :4]}])
-def test_the_first_line_of_a_cut_finds_its_scene_and_model_ready(tmp_path, options):
-    context = ProcessorContext(
-        Pipeline("cpu", **options), tmp_path, [], MemoryBudget(2**30), 1, 1, 20
-    )
-    endings, start = [], SceneStarted("id", INFO, 1.0, None, 0, False, None)
-    cutter = Cutter(context, start, lambda ending, _: endings.append(ending))
-    lines = [Line("id", row, line, 0.0, 0.0, 0.0, False) for row, line in enumerate(CUBE)]
-    cutter.take(lines[:20], True)
-    cutter.prepare()
-    with patch.object(LiveScene, "__init__") as made, patch.object(LineRunner, "_open") as opened:
-        cutter.take(lines[20:], True)
-    assert not made.called and not opened.called
-    cutter.prepare()  # for a cut that never begins
-    cutter.end(SceneEnded("id", 40, True, ""))
-    assert [(x.lines, x.scene.timer.progress().lines.skipped) for x in endings] == [(20, 0)] * 2
+def line_at(row, received=0.0):
+    return Line("id", row, CUBE[row], 0, 0, received, False)
 
 
-def context_for(out, storage, scene_lines=None, **options):
-    pipeline = Pipeline("cpu", fixed_endmembers=CUBE[0, :4], **options)
-    return ProcessorContext(
-        pipeline, out, [], MemoryBudget(2**30), 1, 1, scene_lines, storage=storage
-    )
-
-
-def served(context, *batches, codes=(0, 3)):
+def served(out, *batches, codes=(0, 3), observers=(), choices=None, **storage):
     """The receiver, after a processor has got from it a stream in these batches."""
     receiver = Mock(counters=ReceiverCounters(), clock_offset_s=0.0, clock_offset_estimated=False)
-    processor = Processor(receiver, context)
+    pipeline = Pipeline("cpu", **(choices or FIXED))
+    storage = Storage(out, 2**30, **{"products": False, **storage})
+    processor = Processor(receiver, pipeline, storage, Timing(1, 1), Observers(observers))
     polls = iter([[SceneStarted("id", INFO, 1.0, None, 0, False, None)], *batches])
     receiver.poll = lambda *_: next(polls, None) or processor.stop() or []
     assert processor.run() in codes
     return receiver
 
 
+def reports_in(out):
+    return [json.loads(line) for line in (out / "reports.jsonl").read_text().splitlines()]
+
+
+@pytest.mark.parametrize("choices", [{"endmembers": 5}, FIXED])
+def test_a_cut_changes_nothing_of_the_live_results_but_their_numbers(tmp_path, choices):
+    class Listener(Observer, list):
+        results = list.append
+
+    whole, cut = Listener(), Listener()
+    for listener, scene_lines in (whole, None), (cut, 20):
+        lines = ([line_at(row)] for row in range(40))
+        served(tmp_path, *lines, observers=[listener], choices=choices, scene_lines=scene_lines)
+    assert len(cut) == 40 and cut[20].span.first_row == 20 and cut[20].model.number == 1
+    for wanted, found in zip(whole, cut, strict=True):
+        assert found.model.material_ids == wanted.model.material_ids
+        np.testing.assert_allclose(found.results[0].rmse, wanted.results[0].rmse, rtol=1e-4)
+
+
 def test_without_products_each_acknowledged_row_comes_with_the_state_at_that_row(tmp_path):
-    context = context_for(tmp_path, Storage(products=False), 8, objects=True)
-    receiver = served(context, *([Line("id", row, CUBE[row], 0, 0, 0, False)] for row in range(20)))
+    lines = ([line_at(row)] for row in range(20))
+    receiver = served(tmp_path, *lines, scene_lines=8, choices=SORTER)
     acknowledged = [call.args for call in receiver.acknowledge.call_args_list]
     assert {8, 16} <= {row for _, row, _, _ in acknowledged}
     for _, row, _, carry in acknowledged:
@@ -115,25 +115,33 @@ def test_without_products_each_acknowledged_row_comes_with_the_state_at_that_row
 def test_a_late_block_keeps_its_live_results_unless_more_is_queued(
     tmp_path, between_lines_s, skipped
 ):
-    late = [Line("id", x, CUBE[x], 0, 0, 5 + x * between_lines_s, False) for x in range(1, 9)]
-    first = Line("id", 0, CUBE[0], 0, 0, 0, False)
-    served(context_for(tmp_path, Storage(products=False)), [first], late)
-    assert json.loads((tmp_path / "reports.jsonl").read_text())["lines"]["skipped"] == skipped
+    served(tmp_path, [line_at(0)], [line_at(x, 5 + x * between_lines_s) for x in range(1, 9)])
+    assert reports_in(tmp_path)[0]["lines"]["skipped"] == skipped
+
+
+@pytest.mark.parametrize(
+    ("lags", "skipped_rows"),
+    [([0, 0.9, 1.1, 0.5, 0.09], [[16, 31]]), ([9, 8, 8.5, 7, 8.1], [[32, 39]])],
+    ids=["from the limit until caught up", "a replay only if it falls further behind"],
+)
+def test_live_results_are_shed(tmp_path, lags, skipped_rows):
+    polls = [[line_at(8 * n + x, lag + x * 1e-6) for x in range(8)] for n, lag in enumerate(lags)]
+    served(tmp_path, *polls)
+    assert reports_in(tmp_path)[0]["stream"]["skipped_rows"] == skipped_rows
 
 
 @pytest.mark.parametrize("name", ["events.jsonl", "reports.jsonl"])
 def test_a_log_that_cannot_be_written_ends_in_exit_1(tmp_path, name):
     (tmp_path / name).mkdir()
-    context = context_for(tmp_path, Storage(products=False), objects=True)
-    served(context, [Line("id", row, CUBE[row], 0, 0, 0, False) for row in range(20)], codes=[1])
+    served(tmp_path, [line_at(row) for row in range(20)], codes=[1], choices=SORTER)
 
 
 def test_a_scene_that_is_withdrawn_before_its_first_line_is_let_go(tmp_path):
-    context = context_for(tmp_path, Storage(max_loss_s=10))
-    cutter = Cutter(context, SceneStarted("id", INFO, 1.0, None, 0, False, None), Mock())
-    assert context.saver._scenes
-    cutter.end(SceneEnded("id", None, False, "its rows are numbered from 500", resumable=True))
-    assert not context.saver._scenes
+    withdrawn = SceneEnded("id", None, False, "its rows are numbered from 500", resumable=True)
+    with patch.object(Journal, "close", autospec=True) as closed:
+        receiver = served(tmp_path, [withdrawn], products=True, max_loss_s=10)
+    assert closed.call_count == 1
+    assert not receiver.acknowledge.called and not list(tmp_path.iterdir())
 
 
 def test_keep_tells_its_numbered_products_from_copies_and_its_pictures_from_notes(tmp_path):

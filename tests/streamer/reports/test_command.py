@@ -8,7 +8,7 @@ import sys
 import pytest
 
 from streamer.cli import main
-from streamer.processor.ledger import LossRecorder
+from streamer.processor.archive.ledger import LossRecorder
 from tests.deadlines.scenes import first_rows, timed_scene
 from tests.streamer.reports.products import HOSTILE, SHOWN, hostile_product, overloaded, product
 

@@ -1,19 +1,19 @@
-"""A real publisher and real live stages, around scenes whose times the test makes up."""
+"""A real publisher, given what a processor gives its observers, at times that the test makes up."""
 
 import time
 from contextlib import ExitStack
 from pathlib import Path
-from types import SimpleNamespace
 
+import numpy as np
 import zmq
 
 from deadlines import SceneTimer
-from gpu_stages.live.model import LiveMemory
-from gpu_stages.unmixer import OnlineUnmixer
+from gpu_stages import OnlineUnmixer
 from streamer.errors import ExitCode
+from streamer.job.live_names import LiveNames
 from streamer.job.pipeline import Pipeline
-from streamer.processor.observer import SceneOutcome
-from streamer.processor.stream_materials import StreamMaterials
+from streamer.processor.archive.scene_writer import final_indices
+from streamer.processor.observer import LiveBatch, LiveStatus, NamedModel, SceneOutcome, SceneSpan
 from streamer.scene_info import SceneInfo
 from streamer.telemetry.publisher import Publisher
 from streamer.wire import Line, sockets
@@ -33,39 +33,29 @@ class Rig(ExitStack):
         self.callback(sockets.close, self.socket, 5)
         self.publisher = Publisher(self.socket, self.pipeline, lambda: self.now)
         self.observers = [self.publisher]
-        self.scene = self.streaming = None
+        self.span, self._streaming = None, False
         self._scenes = 0
 
     def start(self, name="field", cube=None, period_s=PERIOD_S, **details):
         self.cube = small_scene().cube() if cube is None else cube
         info = SceneInfo(name, *self.cube.shape, str(self.cube.dtype), **details)
-        materials = StreamMaterials(self.pipeline, info, LiveMemory())
-        unmixer = OnlineUnmixer(
+        self._names = LiveNames(self.pipeline, info)
+        self.unmixer = OnlineUnmixer(
             backend=self.pipeline.backend,
             settings=self.pipeline.settings_for(info),
             screen=self.pipeline.cleaning_for(info),
-            lines=info.lines,
-            tracker=materials.tracker,
-            labeller=materials.names.labels,
+            labeller=self._names.labels,
         )
         self._scenes += 1
-        self.scene = self.streaming = SimpleNamespace(
-            scene_id=self._scenes,
-            pipeline=self.pipeline,
-            first_row=0,
-            info=info,
-            timer=SceneTimer(period_s),
-            unmixer=unmixer,
-            materials=materials,
-            waiting={},
-        )
-        self.results, self._free_at = [], 0.0
+        self.span, self._streaming = SceneSpan(str(self._scenes), 0, info, False), True
+        self.timer = SceneTimer(period_s)
+        self.results, self.batches, self._free_at = [], [], 0.0
         for observer in self.observers:
-            observer.started(self.scene)
+            observer.started(self.span, period_s)
 
     def feed(self, rows, stages=QUICK, sensor_s=0.0, transport_s=0.001, queue_s=0.0, skip=False):
         """Each line waits for the one before it, so slow stages make a queue."""
-        scene, timer = self.scene, self.scene.timer
+        timer = self.timer
         for row in rows:
             scheduled = row * timer.line_period_s
             sent = scheduled + sensor_s
@@ -73,37 +63,53 @@ class Rig(ExitStack):
             if skip:
                 timer.skipped(row, scheduled, sent, received)
                 continue
-            scene.waiting[row] = Line("", row, self.cube[row], scheduled, sent, received, False)
-            scene.unmixer.submit(self.cube[row], row)
-            results = scene.unmixer.collect(True)
-            scene.unmixer.upkeep()
-            self.results += results
-            for observer in self.observers:
-                observer.results(scene, results)
+            for result in self.unmixer.push(self.cube[row], row):
+                line = Line("", result.row, self.cube[row], scheduled, sent, received, False)
+                self.results.append(result)
+                self.batches.append(LiveBatch(self.span, self._named(result), [line], [result]))
+                for observer in self.observers:
+                    observer.results(self.batches[-1])
             started = max(received + queue_s, self._free_at)
             self._free_at = started + sum(stages.values())
             timer.line(row, scheduled, sent, received, started, self._free_at, stages)
 
+    def _named(self, result=None):
+        model = result.model if result else self.unmixer.model
+        if model is None:
+            return result and NamedModel.of_none(result, self.span.info.bands)
+        names = self._names.names(model.endmembers, model.material_ids)
+        spectra = model.endmembers.astype(np.float32)
+        return NamedModel(model.version, names, model.labels, model.material_ids, spectra)
+
+    def status(self, last=False):
+        timer = self.timer
+        times = timer.progress(self.span.info.lines), timer.timings(), timer.line_period_s
+        return LiveStatus(self.span, *times, "cpu", self._named(), self.unmixer.outputs, last)
+
     def end(self):
-        self.streaming = None
+        if self._streaming:
+            for observer in self.observers:
+                observer.status(self.status(last=True))
+        self._streaming = False
 
     def finish(self, spectra=None, error=None):
         self.end()
-        scene = self.scene
+        info = self.span.info
         if error:
             outcome = SceneOutcome(ExitCode.FAILED, error=error)
         else:
-            report = scene.timer.finish(scene.info.lines, self._free_at + 0.25)
-            folder = Path("out", scene.info.name)
-            outcome = SceneOutcome(ExitCode.DONE, folder, {}, report, spectra=spectra)
+            report = self.timer.finish(info.lines, self._free_at + 0.25)
+            indices = () if spectra is None else final_indices(self.unmixer.model, spectra)
+            outcome = SceneOutcome(ExitCode.DONE, Path("out", info.name), {}, report, None, indices)
         for observer in self.observers:
-            observer.finished(scene, outcome)
+            observer.finished(self.span, outcome)
         return outcome.deadline
 
     def tick(self):
         self.now += 1.0
-        for observer in self.observers:
-            observer.tick(self.streaming)
+        asked = [observer.tick() for observer in self.observers]
+        for observer in self.observers if any(asked) else ():
+            observer.status(self.status() if self._streaming else None)
 
     def until(self, happened):
         """Tick until the call gives something, and return that."""

@@ -47,11 +47,11 @@ def test_a_line_that_comes_after_the_next_cut_began_is_counted(rig):
     with serving(metrics, "127.0.0.1:0") as url:
         rig.start()
         rig.feed(range(39))
-        first = rig.scene
+        first = rig.span, rig.timer, rig.unmixer
         rig.start()
         rig.feed(range(5))
         rig.tick()
-        rig.scene = first
+        rig.span, rig.timer, rig.unmixer = first
         rig.feed([39])
         rig.finish()
         assert scrape(url)["hsi_lines_received_total",] == 45

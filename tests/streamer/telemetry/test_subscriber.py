@@ -1,7 +1,7 @@
 import socket
 import time
 import tracemalloc
-from itertools import islice
+from itertools import chain, groupby, islice
 from pathlib import Path
 
 import msgpack
@@ -12,8 +12,9 @@ import zmq
 import streamer
 from gpu_stages.stages.protocol import Event
 from streamer.errors import InputError, StreamerError
+from streamer.processor.observer import LiveBatch
 from streamer.products.event_records import record_of
-from streamer.telemetry import history, observers, publisher
+from streamer.telemetry import history, messages, observers, publisher
 from streamer.telemetry.listener import Listener
 from streamer.telemetry.messages import FRAME, HISTORY, LINE, decode, encode
 from streamer.telemetry.subscriber import live_line
@@ -55,7 +56,10 @@ def test_a_subscriber_without_endmembers_gets_the_same_lines(rig, monkeypatch, h
     rig.feed(range(20))
     rig.observers.append(rig.publisher)
     attached(rig)  # by now the other subscriptions are in force too
-    rig.publisher.results(rig.scene, rig.results)
+    for _, run in groupby(rig.batches, lambda batch: batch.model.number):
+        spans, models, lines, results = zip(*run, strict=True)
+        lines, results = (list(chain(*each)) for each in (lines, results))
+        rig.publisher.results(LiveBatch(spans[0], models[0], lines, results))
     rig.publisher.say_goodbye()
     pairs = list(zip(full, lean, strict=True))
     assert len(pairs) == 20 and len({line.model for line, _ in pairs}) > 1
@@ -75,7 +79,7 @@ def test_live_indices_are_mapped_to_the_final_ones(rig):
     rig.start("field")
     rig.feed(range(40))
     key = subscriber.receive(PATIENCE_S).key
-    rig.finish(spectra=1.1 * rig.scene.unmixer.model.endmembers[[3, 0, 4, 1]])
+    rig.finish(spectra=1.1 * rig.unmixer.model.endmembers[[3, 0, 4, 1]])
     rig.tick()
     rig.publisher.say_goodbye()
     assert len(list(subscriber)) == 39
@@ -86,18 +90,19 @@ def test_live_indices_are_mapped_to_the_final_ones(rig):
 
 
 def test_nothing_is_encoded_for_nobody(rig, monkeypatch):
-    topics, encode = [], publisher.encode
+    topics, pack = [], messages.pack
 
-    def counting(topic, *rest):
-        topics.append(topic)
-        return encode(topic, *rest)
+    def counting(header):
+        topics.append(LINE if "stream_row" in header else FRAME)
+        return pack(header)
 
     def a_line_is_encoded():
         topics.clear()
-        rig.publisher.results(rig.scene, rig.results[-1:])
+        rig.publisher.results(rig.batches[-1])
         return LINE in topics
 
-    monkeypatch.setattr(publisher, "encode", counting)
+    for module in publisher, messages:
+        monkeypatch.setattr(module, "pack", counting)
     rig.start()
     rig.feed(range(10))
     rig.tick()
@@ -117,7 +122,7 @@ def test_a_frozen_listener_misses_lines_and_holds_up_nobody(rig):
         awake.receive(PATIENCE_S)
     tracemalloc.start()
     for _ in range(600):
-        rig.publisher.results(rig.scene, rig.results[-1:])
+        rig.publisher.results(rig.batches[-1])
         assert awake.receive(PATIENCE_S).row == 7
     held, _ = tracemalloc.get_traced_memory()
     tracemalloc.stop()

@@ -9,11 +9,10 @@ from unittest.mock import patch
 
 from gpu_stages.cpu.backend import CpuBackend
 from gpu_stages.cpu.line_engine import CpuLineEngine
-from gpu_stages.live.runner import LineRunner
 from streamer.cli import daemons, main
 from streamer.formats.folders import Staging
-from streamer.processor.scene_writer import SceneWriter
-from streamer.processor.spilling_store import SpillingStore
+from streamer.processor.archive.scene_writer import SceneWriter
+from streamer.processor.archive.store import SpillingStore
 from streamer.products.assemble import Product
 from streamer.reports.picture_process import PictureProcess
 from streamer.telemetry.console import PlainLines
@@ -52,7 +51,6 @@ FAULTS = {
     "writing-hangs": (hang, Staging, "publish", 1),
     "writing-waits": (await_input, SceneWriter, "deliver", 1),
     "spilling-waits": (await_input, SpillingStore, "spill", 1),
-    "second-model-fails": (fail, LineRunner, "_open", 2),
     "slow-lines": (lambda: time.sleep(0.05), CpuLineEngine, "submit", 1),
 }
 

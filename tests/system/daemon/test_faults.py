@@ -14,7 +14,7 @@ from pathlib import Path
 import pytest
 
 from streamer import unmix
-from streamer.processor.daemon import MAX_UNFINISHED
+from streamer.processor.archive.policy import MAX_UNFINISHED
 from streamer.scene_info import MAX_BANDS, MAX_LINES, MAX_SAMPLES
 from tests.reference import small_scene
 from tests.system.daemon.rig import begin, blank_rows, losses, names, say, say_scene, send, until

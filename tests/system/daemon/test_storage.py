@@ -14,7 +14,7 @@ import spectral
 
 from sensor_sim.belt import BeltRecipe, BeltScene
 from streamer import Sender, Subscriber, unmix
-from streamer.processor.daemon import MAX_UNFINISHED
+from streamer.processor.archive.policy import MAX_UNFINISHED
 from tests.belt import mismatches, write_belt_files
 from tests.system.daemon.rig import begin, blank_rows, losses, names, send, send_rows, until
 from tests.system.processes import (
@@ -207,10 +207,13 @@ def test_live_first_outlives_a_full_disk_and_then_counts_the_loss(listening, sen
 
 def test_cuts_without_data_are_ordinary_and_each_cut_logs_one_line(listening, sender, cube, out):
     options = "--scene-lines", 40, "--scenes", 4, "--max-lag", 1000
-    processor, subscriber = listening(*options, fault="second-model-fails")  # no cut begins anew
+    processor, subscriber = listening(*options)
     begin(sender, cube, lines=None)
     lines = heard(sender, subscriber, [*0 * cube, *cube] * 2)
     assert [np.isnan(line.rmse).all() for line in lines] == ([True] * 40 + [False] * 40) * 2
+    # No cut begins anew: even the one without data has the model of the cut before.
+    assert lines[80].model == 1 and lines[80].material_ids == lines[120].material_ids
+    assert min(lines[80].material_ids) >= 0
     assert processor.wait() in (0, 3) and not losses(out) and not sender.failures
     assert "warning" not in processor.output and "error" not in processor.output
     first, full, empty, again = sorted(out.iterdir())

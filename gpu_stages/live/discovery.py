@@ -1,4 +1,4 @@
-"""A live model that takes in each material as it appears, and refines it to a mean of pixels."""
+"""The learner that takes in each material as it appears, and refines it to a mean of pixels."""
 
 import math
 from collections.abc import Mapping
@@ -7,19 +7,18 @@ from functools import partial
 import numpy as np
 
 from gpu_stages.arrays import Affine, Doubles, Floats, Indices
-from gpu_stages.core.backend import LineEngine
 from gpu_stages.core.cleaning import CleaningRule
 from gpu_stages.core.solver import Solver
 from gpu_stages.errors import RankError
 from gpu_stages.inspection.sampling import spread
 from gpu_stages.live import novelty
 from gpu_stages.live.indices import STARK_MISFITS, Material, least_needed, outdone, redundant
-from gpu_stages.live.model import LiveMemory, LiveModel
+from gpu_stages.live.learner import Learner, RecentMoments, UnmixedLine, candidates_in
+from gpu_stages.live.model import FinalEndmembers, LiveMemory, LiveModel
 from gpu_stages.live.novelty import Newcomer
 from gpu_stages.live.refit import Known, Means, Refit, Survey, first_means, refit
 from gpu_stages.live.sample import Drawn, StratifiedSample
 from gpu_stages.live.scene_kind import BACKGROUND_SHARE, is_dark_background, is_sparse
-from gpu_stages.live.upkeep import UnmixedLine, candidates_in
 from gpu_stages.live.window import LiveWindow
 from gpu_stages.refinement.refine import solver_for
 from gpu_stages.settings import Settings
@@ -45,10 +44,8 @@ NEAR = 0.05  # of a live endmember's length; within this, a cut's final one repl
 LEAST_MOVE = 2e-3  # of an endmember's length; less is not worth a new model
 
 
-class MaterialUpkeep:
+class DiscoveryLearner(Learner):
     """Each line is searched for a new material at once. Refits go on in the time that is left."""
-
-    model: LiveModel
 
     def __init__(
         self,
@@ -60,6 +57,7 @@ class MaterialUpkeep:
     ) -> None:
         """From the numbers (n,) and spectra (n, bands) of the first pixels, and any memory."""
         self._cleaning, self._used = cleaning, cleaning.bands
+        self._refines = settings.refine
         self._auto = settings.endmembers == "auto"
         self._room = min(MOST_AUTO, cleaning.band_count) if self._auto else int(settings.endmembers)
         self._chosen_method, self._suited_method = settings.live_abundances, memory.method
@@ -75,7 +73,7 @@ class MaterialUpkeep:
         self._harmless = 0.0  # an RMSE that lately turned out to be no new material
         self._refit: Refit | None = None
         self._refitted: list[Material] = []  # as that refit began
-        self.completed: set[int] = set()  # indices whose spectra were only their objects' rims
+        self._completed: set[int] = set()  # indices whose spectra were only their objects' rims
         rows = spread(len(pixels), OPENING_PIXELS)
         self._open(pixels[rows], spectra[rows][:, self._used], memory)
         self._publish()
@@ -84,10 +82,13 @@ class MaterialUpkeep:
     def misfit(self) -> float:
         return self._usual.rmse
 
-    def note(self, line: UnmixedLine) -> None:
+    def observe(self, line: UnmixedLine) -> None:
         self._lines.append(line)
 
-    def step(self, engine: LineEngine, window: LiveWindow | None) -> None:
+    def has_work(self) -> bool:
+        return True
+
+    def step(self, moments: RecentMoments, window: LiveWindow | None) -> bool:
         lines, self._lines = self._lines, []
         changed = False
         for line in lines:
@@ -95,9 +96,9 @@ class MaterialUpkeep:
             changed |= self._examine(line)
         if changed:
             self._publish()
+        return False
 
     def refit(self) -> bool:
-        """Take one step of a refit. False if none is due."""
         if self._refit is None:
             if self._now < self._next_refit or self._sample.size < 4 * len(self._materials):
                 return False
@@ -112,10 +113,11 @@ class MaterialUpkeep:
             self._take_means(found)
         return True
 
-    def adopt(self, final: Doubles, method: str, whole: bool) -> None:
-        """Take up the final endmembers (p, bands) of the scene before, or of a cut of this one."""
-        spectra = self._filled(final, self._endmembers().mean(axis=0))
-        whole = whole and self._background is None and len(self._materials) > 1
+    def adopt(self, final: FinalEndmembers) -> None:
+        if not self._refines or final.spectra.shape[1] != len(self._used):
+            return
+        spectra = self._filled(final.spectra, self._endmembers().mean(axis=0))
+        whole = final.whole and self._background is None and len(self._materials) > 1
         materials, paired = list(self._materials), partners(self._endmembers(), spectra).tolist()
         moved = {}
         for index, partner in enumerate(paired):
@@ -129,15 +131,18 @@ class MaterialUpkeep:
             more = [row for row in range(len(spectra)) if row not in paired]
             materials += [self._inherited(spectra[row], len(paired) + row) for row in more]
         if self._hold(materials[: self._room], moved):
-            if whole and method:
-                self._suited_method, self._method_is_inherited = method, True
+            if whole and final.method:
+                self._suited_method = final.method
+                self._method_is_inherited = True
             self._refit = None
             self._publish()
 
-    def next_cut(self, cleaning: CleaningRule) -> None:
+    def take_completed(self) -> list[int]:
+        completed, self._completed = self._completed, set()
+        return sorted(completed)
+
+    def see_through(self, cleaning: CleaningRule) -> None:
         self._cleaning = cleaning
-        for index, material in enumerate(self._materials):
-            material.pixel = -1 - index
 
     def drop_columns(self, cleaning: CleaningRule) -> None:
         self._cleaning, self._lines, self._refit = cleaning, [], None
@@ -292,7 +297,7 @@ class MaterialUpkeep:
         if evicts:
             self._sample.drop_index(index)
         if rim:
-            self.completed.add(index)
+            self._completed.add(index)
         return True
 
     def _put(self, index: int, material: Material) -> bool:

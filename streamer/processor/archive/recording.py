@@ -107,7 +107,7 @@ class Recording:
 
     def _declare(self, lines: int) -> None:
         assert self._header is not None
-        os.pwrite(self._header, _padded(lines).encode(), self._count_at)
+        write_at(self._header, _padded(lines).encode(), self._count_at)
         self._lines = lines
 
     def _format_header(self, time: float) -> bytes:

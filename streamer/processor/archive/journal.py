@@ -5,7 +5,6 @@ NAME.index is a row of MessagePack objects: a Heading, and then lists of [slot, 
 each appended only once its lines are synced. Whoever uses a journal holds a lock on its index.
 """
 
-import fcntl
 import logging
 import os
 import tempfile
@@ -15,15 +14,21 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, cast
 
 import msgpack
+import numpy as np
 
 from deadlines import SceneTimer
 from streamer.formats.folders import sync, writing
-from streamer.processor.line_log import LineLog
-from streamer.processor.spilling_store import NOT_ON_DISK, MemoryBudget, SpillingStore
+from streamer.job.pipeline import Pipeline
+from streamer.processor.archive.line_log import LineLog
+from streamer.processor.archive.store import NOT_ON_DISK, MemoryBudget, SpillingStore
+from streamer.processor.observer import SceneSpan
+from streamer.runtime.system import lock
 from streamer.scene_info import MAX_LINES, SceneInfo
+from streamer.wire import Reference
+from streamer.wire.headers import ReferenceKind
 
 log = logging.getLogger(__name__)
 # As shares of --max-loss. Lines wait so that a short scene never touches the disk, and what is left
@@ -43,6 +48,28 @@ class Heading:
     files: dict[str, str]  # those that the processor's options named, by option
     # Those that the sensor sent: by kind, the row and the (samples, bands) float32.
     references: dict[str, tuple[int, bytes]] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, stream: SceneInfo, span: SceneSpan, pipeline: Pipeline, sensor: str) -> "Heading":
+        cut_lines = span.info.lines if span.is_cut else None
+        sent = pipeline.sent_references
+        frames = {kind: (each.row, each.counts.tobytes()) for kind, each in sent.items()}
+        return cls(
+            span.scene_id, span.first_row, stream, cut_lines, sensor, files_of(pipeline), frames
+        )
+
+    def sent_references(self) -> list[Reference]:
+        shape = self.stream.samples, self.stream.bands
+        return [
+            Reference(
+                cast(ReferenceKind, kind), row, np.frombuffer(data, np.float32).reshape(shape)
+            )
+            for kind, (row, data) in self.references.items()
+        ]
+
+
+def files_of(pipeline: Pipeline) -> dict[str, str]:
+    return {name: str(paths) for name, paths in pipeline.files.items()}
 
 
 class Journal:
@@ -66,7 +93,7 @@ class Journal:
         if self._index is None:
             self._index = self._path.open("xb", buffering=0)
             with suppress(OSError):  # where there are no locks, nobody can take it over either
-                fcntl.flock(self._index, fcntl.LOCK_EX)
+                lock(self._index)
         self._lines = self._path.with_suffix(".lines").open("w+b", buffering=0)
         return self._lines
 
@@ -179,7 +206,7 @@ def left_journals(paths: Iterable[Path]) -> list[LeftJournal]:
     for path in paths:
         with suppress(OSError), ExitStack() as stack:
             index = stack.enter_context(path.open("rb"))
-            fcntl.flock(index, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            lock(index, wait=False)
             objects = msgpack.Unpacker(index, use_list=False)
             try:
                 fields = next(objects)

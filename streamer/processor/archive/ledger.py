@@ -2,7 +2,7 @@
 
 import json
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -37,6 +37,11 @@ class Stamp:
         lines = max(self.lines, other.lines)
         return not (other._held(lines) & ~self._held(lines)).any()
 
+    def stands_beside(self, new: "Stamp") -> bool:
+        """Whether this product, written before a replay, makes the new one needless."""
+        completes = new.complete and new.covers(self)
+        return self.complete or (self.covers(new) and not completes)
+
     def _held(self, lines: int) -> np.ndarray:
         held = np.arange(lines) < self.lines
         for first, last in self.lost_rows:
@@ -51,6 +56,26 @@ class Entry(NamedTuple):
     def facts(self) -> SceneReport:
         """The part of its report that does not depend on time."""
         return parse(SceneReport, json.loads((self.folder / STAMP).read_bytes())["facts"])
+
+
+@dataclass(frozen=True)
+class Written:
+    """What the output folder held of a scene before its replay."""
+
+    products: Sequence[Entry] = ()
+    losses: Sequence[int] = ()  # the first rows of those that were recorded
+
+    @classmethod
+    def of(cls, out: Path, scene_id: str, from_row: int) -> "Written":
+        paths = out.glob(f"{scene_id}.*{_LOST}")
+        rows = (path.name[len(scene_id) + 1 : -len(_LOST)] for path in paths)
+        losses = [int(row) for row in rows if row.isdecimal()]
+        return cls(products_of(out, scene_id, from_row), losses)
+
+    def within(self, first_row: int, stop: int) -> "Written":
+        """The products that begin with this span, and the losses that lie in it."""
+        products = [entry for entry in self.products if entry.stamp.first_row == first_row]
+        return Written(products, [row for row in self.losses if first_row <= row < stop])
 
 
 def products_of(out: Path, scene_id: str, from_row: int) -> list[Entry]:
@@ -102,12 +127,6 @@ class LossRecorder:
                     raise
                 self._unwritten.appendleft(loss)
                 return
-
-
-def losses_of(out: Path, scene_id: str) -> list[int]:
-    """The first rows of this scene's recorded losses."""
-    rows = (path.name[len(scene_id) + 1 : -len(_LOST)] for path in out.glob(f"{scene_id}.*{_LOST}"))
-    return [int(row) for row in rows if row.isdecimal()]
 
 
 def forget_loss(out: Path, scene_id: str, first_row: int) -> None:

@@ -1,6 +1,7 @@
 """A streamed scene's verdict, and the report that is all it leaves under --products off."""
 
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,10 @@ import numpy as np
 from deadlines import DeadlineReport, LineTimings
 from deadlines.report import describe_rows
 from streamer.errors import ExitCode
-from streamer.processor import ledger
-from streamer.processor.context import ProcessorContext
-from streamer.processor.cutter import Ending
-from streamer.processor.observer import SceneOutcome
+from streamer.processor.archive import ledger
+from streamer.processor.archive.closed_scene import ClosedScene
+from streamer.processor.holdups import Holdups
+from streamer.processor.observer import Observers, SceneOutcome
 from streamer.products.report_schema import (
     REPORT_LOG,
     SceneReport,
@@ -23,39 +24,33 @@ from streamer.reports.wording import cheaper_flags
 from streamer.runtime.rotating_log import RotatingLog
 from streamer.runtime.system import memory_use
 from streamer.version import __version__
-from streamer.wire import Receiver
 
 
 def judge(
-    ending: Ending,
-    facts: SceneReport,
-    written_at: float,
-    context: ProcessorContext,
-    receiver: Receiver,
+    scene: ClosedScene, facts: SceneReport, written_at: float, holdups: Holdups
 ) -> DeadlineReport:
-    scene, timer = ending.scene, ending.scene.timer
+    timer = scene.timer
     return timer.finish(
-        ending.lines,
+        scene.lines,
         written_at,
-        clock_offset_s=receiver.clock_offset_s,
-        clock_offset_estimated=receiver.clock_offset_estimated,
-        window_delay_s=scene.unmixer.settings.window_delay_lines * timer.line_period_s,
-        ended_at=ending.at if scene.open_ended else None,
-        holdups=context.holdups.latest(),
-        cheaper_options=bool(cheaper_flags(facts, final_pass=context.storage.products)),
+        clock_offset_s=scene.clock_offset_s,
+        clock_offset_estimated=scene.clock_offset_estimated,
+        window_delay_s=scene.plan.settings.window_delay_lines * timer.line_period_s,
+        ended_at=scene.at if scene.open_ended else None,
+        holdups=holdups.latest(),
+        cheaper_options=bool(cheaper_flags(facts, final_pass=scene.kept is not None)),
     )
 
 
-def stream_of(ending: Ending, timings: LineTimings, **more: Any) -> StreamFacts:
-    scene = ending.scene
+def stream_of(scene: ClosedScene, timings: LineTimings, **more: Any) -> StreamFacts:
     return StreamFacts(
-        scene_id=scene.scene_id,
-        first_row=scene.first_row,
-        ended=ending.reason,
-        spilled=scene.raw_lines.spilled,
-        unrecorded=scene.raw_lines.unrecorded,
+        scene_id=scene.span.scene_id,
+        first_row=scene.span.first_row,
+        ended=scene.reason,
+        spilled=scene.kept.store.spilled if scene.kept else 0,
+        unrecorded=scene.recorder.unrecorded if scene.recorder else 0,
         skipped_rows=ledger.ranges_of(np.sort(timings.row[timings.skipped])),
-        **more,
+        **{**scene.counts, **more},
     )
 
 
@@ -83,34 +78,34 @@ def why_dropped(rows: list[list[int]]) -> str:
 class ReportLog:
     """Stands in for SceneWriter under --products off."""
 
-    def __init__(self, context: ProcessorContext, receiver: Receiver) -> None:
-        self._context, self._receiver = context, receiver
-        self._log, self._failing = RotatingLog(context.out / REPORT_LOG), False
+    def __init__(self, out: Path, holdups: Holdups, observers: Observers) -> None:
+        self._log = RotatingLog(out / REPORT_LOG)
+        self._holdups = holdups
+        self._observers = observers
+        self._failing = False
 
-    def deliver(self, ending: Ending, counts: dict[str, int]) -> SceneOutcome:
-        scene, pipeline = ending.scene, ending.scene.pipeline
-        scene.raw_lines.settle()
-        scene.raw_lines.finish_recording(scene.rows, ending.complete)
-        if scene.refusal is not None:
-            return SceneOutcome(ExitCode.BAD_INPUT, error=scene.refusal)
-        if not ending.lines:
+    def deliver(self, scene: ClosedScene) -> SceneOutcome:
+        scene.finish_recording(scene.rows, scene.complete)
+        if scene.plan.refusal is not None:
+            return SceneOutcome(ExitCode.BAD_INPUT, error=scene.plan.refusal)
+        if not scene.lines:
             return SceneOutcome(ExitCode.DONE, error="it ended before its first line")
-        info, backend = scene.info, scene.unmixer.backend
+        info, pipeline = scene.span.info, scene.plan.pipeline
         facts = SceneReport(
             version=__version__,
             scene=info.name,
-            shape=SceneShape(ending.lines, info.samples, info.bands),
-            complete=ending.complete,
-            backend=backend.name,
+            shape=SceneShape(scene.lines, info.samples, info.bands),
+            complete=scene.complete,
+            backend=scene.backend.name,
             options=pipeline.options_used(info) | {"products": "off"},
             solvers=Solvers(pipeline.settings.live_abundances),
             endmembers=[],
             notes=pipeline.notes_for(info),
-            stream=stream_of(ending, scene.timer.timings(), **counts),
+            stream=stream_of(scene, scene.timer.timings()),
             memory_mb=memory_use(),
-            **scene.raw_lines.log.acquisition(scene.first_row).times,  # type: ignore[arg-type]
+            **scene.acquisition.times,  # type: ignore[arg-type]
         )
-        deadline = judge(ending, facts, ending.at, self._context, self._receiver)
+        deadline = judge(scene, facts, scene.at, self._holdups)
         report = facts.to_json(deadline)
         self._append(report)
         code = ExitCode.DONE if deadline.met else ExitCode.MISSED
@@ -122,8 +117,7 @@ class ReportLog:
             self._log.append([report])
         except OSError as error:
             if not self._failing:
-                self._context.notify("error", f"Cannot write {self._log.path}: {error}.")
+                self._observers.fail(f"Cannot write {self._log.path}: {error}.")
             self._failing = True
-            self._context.failed_logs.add(self._log.path)
         else:
             self._failing = False

@@ -1,6 +1,5 @@
 """Raw lines waiting for the final pass: in memory up to a budget, and on disk beyond it."""
 
-import os
 import tempfile
 import threading
 from array import array
@@ -12,13 +11,12 @@ import numpy as np
 
 from gpu_stages.arrays import Raw
 from streamer.formats.folders import writing
-from streamer.runtime.system import write_at
-from streamer.scene_info import MAX_LINE_BYTES, SceneInfo
+from streamer.runtime.system import read_at, write_at
+from streamer.scene_info import SceneInfo
 
 LINE_OVERHEAD_BYTES = 1024  # the objects around a line, so that tiny lines are bounded as well
 _RESERVED_AT_A_TIME = 2**22
 NOT_ON_DISK = -1
-RECENT_LINES = 64  # the live stages look back no further, once they have a model
 
 
 class MemoryBudget:
@@ -38,25 +36,6 @@ class MemoryBudget:
     def release(self, size: int) -> None:
         with self._lock:
             self._free += size
-
-
-class RecentLines:
-    """The LineStore of a scene that gets no product: it holds only what the live stages need."""
-
-    def __init__(self, info: SceneInfo) -> None:
-        line_bytes = info.samples * info.bands * np.dtype(info.dtype).itemsize
-        self.line_cost = line_bytes + LINE_OVERHEAD_BYTES
-        self._room = min(RECENT_LINES, max(2, MAX_LINE_BYTES // line_bytes))
-        self._lines: dict[int, Raw] = {}
-
-    def put(self, row: int, line: Raw) -> None:
-        lines = self._lines
-        lines[row] = line
-        if len(lines) > self._room:
-            del lines[next(iter(lines))]
-
-    def read(self, start: int, stop: int) -> list[Raw | None]:
-        return [self._lines.get(row) for row in range(start, stop)]
 
 
 class SpillingStore:
@@ -179,7 +158,7 @@ class SpillingStore:
         for first, stop in zip([0, *breaks], [*breaks, len(slots)], strict=True):
             run = block[first:stop]
             if (
-                os.preadv(self._file.fileno(), [run.data], slots[first] * self.line_bytes)
+                read_at(self._file.fileno(), [run.data], slots[first] * self.line_bytes)
                 < run.nbytes
             ):
                 raise OSError("the file of spilled lines is shorter than what was written to it")

@@ -1,0 +1,238 @@
+"""The live half of a stream: lines through its unmixer, and the results to observers and timers."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from time import monotonic
+
+import numpy as np
+
+from gpu_stages.live.model import FinalEndmembers, LiveModel
+from gpu_stages.live.result import LiveResult
+from gpu_stages.live.unmixer import OPENING_PIXELS, LiveUnmixer
+from streamer.job.live_names import LiveNames
+from streamer.job.plan import ScenePlan
+from streamer.processor.archive.open_cut import OpenCut
+from streamer.processor.cut_state import CutState
+from streamer.processor.events import EventTeller
+from streamer.processor.observer import LiveBatch, NamedModel, Observer, Observers, cause_of
+from streamer.processor.saved_live import LiveSaver
+from streamer.processor.stream_memory import StreamMemory
+from streamer.wire import Line
+
+# Of the time between two lines, the share that refits get: without --refine, and with it.
+REFIT_SHARES = {False: 0.1, True: 0.5}
+SHORTEST_REFIT_S, LONGEST_REFIT_S = 0.004, 0.025
+BEHIND_S, BEHIND_SHARE = 0.03, 0.05  # refits all but stop when lines are this old, beyond a period
+# The lines that wait for a first model. Past these limits the oldest gets no live result.
+MOST_WAITING_BYTES, MOST_WAITING_LINES = 2**25, OPENING_PIXELS
+_PLACE = "@"  # among the stages' saved states, the scene and row that they are of
+
+
+class LiveWork:
+    """Lasts as long as the sensor's scene, unless references change the pixels' units or bands."""
+
+    def __init__(
+        self,
+        plan: ScenePlan,
+        memory: StreamMemory,
+        first_row: int,
+        lines: int | None,
+        observers: Observers,
+        events: EventTeller | None,
+        saver: LiveSaver | None,
+    ) -> None:
+        """lines is the length of the cut from first_row."""
+        assert plan.cleaning
+        self.plan = plan
+        self.waiting: dict[int, tuple[Line, OpenCut]] = {}  # by row, until their results are out
+        self._memory = memory
+        self._names = memory.names or LiveNames(plan.pipeline, memory.info)
+        self.unmixer = LiveUnmixer(
+            plan.settings,
+            plan.cleaning,
+            plan.pipeline.backend,
+            first_row=first_row,
+            lines=lines,
+            clock=monotonic,
+            memory=memory.materials,
+            labeller=self._names.labels,
+        )
+        self.unmixer.offer(memory.final)
+        self._chain = self.unmixer.stages.chain if self.unmixer.stages else None
+        self._observers = observers
+        self._listeners = [x for x in observers if type(x).results is not Observer.results]
+        self._events = events if self._chain and self._chain.goes_in_turn else None
+        self._saver = saver
+        self._first_row = first_row  # under today's references
+        self._refit_share = REFIT_SHARES[plan.settings.refine]
+        self._last_received = -math.inf
+        self._saved: tuple[LiveModel, CutState] | None = None
+        self._tell_failures()
+
+    def take(self, cut: OpenCut, lines: Sequence[Line]) -> None:
+        """Unmix some of a cut's lines as a batch. Upkeep comes once their results are out."""
+        if cut.live_failed or cut.first_row < self._first_row:
+            cut.skip(lines)
+            return
+        unmixer = self.unmixer
+        if self._events is not None:
+            self._events.note(lines)
+        try:
+            try:
+                for line in lines:
+                    self.waiting[line.row] = line, cut
+                    unmixer.submit(line.row, line.pixels)
+            finally:  # the lines before a failure still get their results
+                results = unmixer.collect()
+                while results:
+                    self._deliver(results)
+            if self.waiting:
+                self._limit_waiting(line.pixels.nbytes)
+            if unmixer.needs_upkeep:
+                unmixer.upkeep(self._spare_s(line, cut))
+        except Exception as error:  # the product needs none of this, and the lines will not return
+            cut.live_failed = True
+            unmixer.restart()
+            self.give_up_all()
+            cut.skip(lines)  # the timer keeps what it has of a row
+            name = cut.span.info.name
+            self._observers.fail(
+                f"{name} goes on without live results, which failed: {cause_of(error)}."
+            )
+
+    def give_up_on(self, cut: OpenCut) -> None:
+        """Its lines that never got a model count as skipped."""
+        for row in [row for row, (_, owner) in self.waiting.items() if owner is cut]:
+            self._give_up(row)
+
+    def give_up_all(self) -> None:
+        for row in list(self.waiting):
+            self._give_up(row)
+
+    def recalibrate(self, plan: ScenePlan, first_row: int) -> None:
+        """Go on from this row under a plan that sees like ours. Earlier rows get no result now."""
+        assert plan.cleaning
+        self.give_up_all()
+        self.unmixer.recalibrate(plan.cleaning)
+        self.plan = plan
+        self._first_row = first_row
+
+    def flush(self) -> None:
+        """No more lines come, so objects end, and the stages' delayed rows come out."""
+        last = self.unmixer.flush()
+        if self._events is not None and last.events:
+            self._events.tell(last.events, self._events.newest_row)
+        if self._saver is not None:
+            self._saver.add_rows(last.rows)
+        self._tell_failures()
+
+    def named(self, cut: OpenCut, model: LiveModel) -> NamedModel:
+        """The model as that cut's listeners know it."""
+        if cut.named is None or cut.named_version != model.version:
+            cut.first_version = cut.first_version or model.version
+            cut.named_version = model.version
+            cut.named = NamedModel(
+                model.version - cut.first_version + 1,
+                self._names.names(model.endmembers, model.material_ids),
+                list(model.labels),
+                list(model.material_ids),
+                model.endmembers.astype(np.float32),
+            )
+        return cut.named
+
+    def memory(self) -> StreamMemory:
+        """What the next scene starts from. Until there is a model, that is what we started from."""
+        if self.unmixer.model is None and self.unmixer.memory() is self._memory.materials:
+            return replace(self._memory, final=self.unmixer.offered)
+        materials = self.unmixer.memory()
+        info = self._memory.info
+        return StreamMemory(
+            info, self.carry(), materials, self.plan, self._names, self.unmixer.offered
+        )
+
+    def offer(self, final: FinalEndmembers, plan: ScenePlan) -> None:
+        if plan.units == self.plan.units:
+            self.unmixer.offer(final)
+
+    def carry(self) -> CutState:
+        """What a processor needs to go on with these materials after a restart."""
+        model = self.unmixer.model
+        if model is not None and (self._saved is None or self._saved[0] is not model):
+            self._saved = model, self._memory.carry.remembering(self.unmixer.memory())
+        return self._saved[1] if self._saved else self._memory.carry
+
+    def states_at(self, scene_id: str, row: int) -> dict[str, bytes]:
+        """What the stages need for a replay from this row, if no later line has been taken."""
+        states = self._chain.save() if self._chain else {}
+        return states and states | {_PLACE: f"{scene_id}:{row}".encode()}
+
+    def restore(self, states: dict[str, bytes], scene_id: str) -> None:
+        """Give the stages these states, if they are those of our first row."""
+        if self._chain and states.get(_PLACE) == f"{scene_id}:{self._first_row}".encode():
+            self._chain.restore(states)
+            self._tell_failures()
+
+    def _deliver(self, results: list[LiveResult]) -> None:
+        """Publish and time the first results that share a cut and a model, and take them off."""
+        ready = monotonic()
+        model, cut = results[0].model, self.waiting[results[0].row][1]
+        lines = []
+        for result in results:
+            if result.model is not model or self.waiting[result.row][1] is not cut:
+                break
+            lines.append(self.waiting.pop(result.row)[0])
+        alike = results[: len(lines)]
+        del results[: len(lines)]
+        named = cut.named
+        if model is None:
+            named = NamedModel.of_none(alike[0], cut.span.info.bands)
+        elif named is None or cut.named_version != model.version:
+            named = self.named(cut, model)
+        batch = LiveBatch(cut.span, named, lines, alike)
+        for observer in self._listeners:
+            observer.results(batch)
+        if self._chain is not None or self._saver is not None:
+            self._tell_stages(alike)
+        finished = monotonic()
+        publish_s = (finished - ready) / len(lines)
+        for line, result in zip(lines, alike, strict=True):
+            stages = result.stage_seconds
+            stages["publish"] = publish_s
+            # Whatever the stages do not account for, the line spent waiting for its turn.
+            started = max(line.received, finished - sum(stages.values()))
+            instants = line.scheduled, line.sent, line.received, started, finished
+            cut.timer.line(line.row - cut.first_row, *instants, stages, line.replayed)
+
+    def _tell_stages(self, results: list[LiveResult]) -> None:
+        for result in results:
+            if result.events and self._events is not None:
+                self._events.tell(result.events, result.row)
+            if self._saver is not None:
+                self._saver.add(result)
+        if self._chain is not None and self._chain.failures:
+            self._tell_failures()
+
+    def _tell_failures(self) -> None:
+        if self._chain is not None:
+            self._observers.tell_dropped(self._chain.failures)
+
+    def _limit_waiting(self, line_bytes: int) -> None:
+        most = min(max(MOST_WAITING_BYTES // line_bytes, 2), MOST_WAITING_LINES)
+        for row in list(self.waiting)[:-most]:
+            self._give_up(row)
+
+    def _give_up(self, row: int) -> None:
+        line, cut = self.waiting.pop(row)
+        self.unmixer.forget(row)
+        cut.skip([line])
+
+    def _spare_s(self, line: Line, cut: OpenCut) -> float:
+        """The time that refits may take now, such that the next line need not wait for them."""
+        # A line that opened a cut has had its share of extra work.
+        passed_s = max(line.received - max(self._last_received, cut.opened_at), 0.0)
+        self._last_received = line.received
+        period_s = max(cut.timer.line_period_s, SHORTEST_REFIT_S)
+        if monotonic() - line.scheduled > period_s + BEHIND_S:
+            return min(BEHIND_SHARE * passed_s, SHORTEST_REFIT_S)
+        return min(self._refit_share * min(passed_s, period_s), LONGEST_REFIT_S)
