@@ -76,6 +76,7 @@ class Processor:
         self._counted = dict.fromkeys(_COUNTED, 0)
         self._least_lag_s = math.inf
         self._shedding = False
+        self._poll_was_full = False  # so more lines are queued, and a GPU is not waited for
         self._next_tick = self._next_checkpoint = 0.0
         self._unacknowledged_bytes = 0
         self._code = ExitCode.DONE
@@ -121,7 +122,9 @@ class Processor:
             self._step()  # the sensor must still hear from us, and get its acknowledgements
 
     def _step(self) -> None:
-        events = self._receiver.poll(IDLE_S, LINES_AT_A_TIME)
+        owes_results = self._poll_was_full  # these must be out before any wait for the wire
+        events = self._receiver.poll(0.0 if owes_results else IDLE_S, LINES_AT_A_TIME)
+        self._poll_was_full = len(events) >= LINES_AT_A_TIME
         took_lines = False
         for kind, group in groupby(events, type):
             stream = self._stream
@@ -133,8 +136,10 @@ class Processor:
                     self._handle(event)
             elif stream is not None and self._scenes_left != 0:
                 lines = cast("list[Line]", list(group))
-                self._take(stream, lines, len(events) >= LINES_AT_A_TIME)
+                self._take(stream, lines, self._poll_was_full)
                 took_lines = True
+        if owes_results and not self._poll_was_full:
+            self._drain()
         now = monotonic()
         if now >= self._next_tick:
             self._tick()
@@ -166,11 +171,16 @@ class Processor:
         skip = self._shedding and poll_was_full and newest.received > lines[0].received
         if self._finishing:
             skip |= self._policy.needs_live_time(len(self._finishing), max_lag_s)
-        stream.take(lines, live=not skip)
+        stream.take(lines, live=not skip, wait=not poll_was_full)
         if stream.closed:
             self._finish_closed(stream, self._receiver.counters)
         if self._policy.acknowledges_live:
             self._unacknowledged_bytes += len(lines) * newest.pixels.nbytes
+
+    def _drain(self) -> None:
+        if self._stream is not None:
+            self._stream.drain()
+            self._stream.charge()
 
     def _begin_shedding(self) -> None:
         self._shedding = True
@@ -264,6 +274,8 @@ class Processor:
 
     def _wait_for_room(self) -> None:
         most, since, waits = self._policy.most_unfinished, monotonic(), 0
+        if len(self._finishing) > most:
+            self._drain()
         while len(self._finishing) > most and not self._stopping:
             wait([self._finishing[0]], IDLE_S)
             self._policy.holdups.extend("products", since)

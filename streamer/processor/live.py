@@ -67,30 +67,40 @@ class LiveWork:
         self._first_row = first_row  # under today's references
         self._refit_share = REFIT_SHARES[plan.settings.refine]
         self._last_received = -math.inf
+        self._in_flight: OpenCut | None = None  # that of the newest line, if a GPU still has it
         self._saved: tuple[LiveModel, CutState] | None = None
         self._tell_failures()
 
-    def take(self, cut: OpenCut, lines: Sequence[Line]) -> None:
-        """Unmix some of a cut's lines as a batch. Upkeep comes once their results are out."""
+    def take(self, cut: OpenCut, lines: Sequence[Line], wait: bool = True) -> None:
+        """Unmix some of a cut's lines as a batch. Upkeep comes once their results are out.
+
+        Without wait, a GPU may keep them until the next take or a `drain`, so that batches overlap.
+        """
         if cut.live_failed or cut.first_row < self._first_row:
             cut.skip(lines)
             return
         unmixer = self.unmixer
         if self._events is not None:
             self._events.note(lines)
+        newest = lines[-1] if lines else self.waiting[next(reversed(self.waiting))][0]
+        self._in_flight = None
         try:
             try:
                 for line in lines:
                     self.waiting[line.row] = line, cut
                     unmixer.submit(line.row, line.pixels)
             finally:  # the lines before a failure still get their results
-                results = unmixer.collect()
+                results = unmixer.collect(wait)
+                has_results = bool(results)
                 while results:
                     self._deliver(results)
             if self.waiting:
-                self._limit_waiting(line.pixels.nbytes)
-            if unmixer.needs_upkeep:
-                unmixer.upkeep(self._spare_s(line, cut))
+                if wait or unmixer.model is None:
+                    self._limit_waiting(newest.pixels.nbytes)
+                else:
+                    self._in_flight = cut
+            if unmixer.needs_upkeep and (has_results or self._in_flight is None):
+                unmixer.upkeep(self._spare_s(newest, cut))
         except Exception as error:  # the product needs none of this, and the lines will not return
             cut.live_failed = True
             unmixer.restart()
@@ -100,6 +110,11 @@ class LiveWork:
             self._observers.fail(
                 f"{name} goes on without live results, which failed: {cause_of(error)}."
             )
+
+    def drain(self) -> None:
+        """Wait for the lines that a GPU still has, and deliver their results."""
+        if self._in_flight is not None and self.waiting:
+            self.take(self._in_flight, ())
 
     def give_up_on(self, cut: OpenCut) -> None:
         """Its lines that never got a model count as skipped."""

@@ -73,8 +73,11 @@ class Stream:
         self._references[reference.row, reference.kind] = reference
         self._has_new_references = True
 
-    def take(self, lines: Sequence[Line], live: bool) -> None:
-        """Without live, the lines are only kept. Call `charge` once all work on them is done."""
+    def take(self, lines: Sequence[Line], live: bool, wait: bool = True) -> None:
+        """Without live, the lines are only kept. Call `charge` once all work on them is done.
+
+        Without wait, their results may come with the next lines', or at a `drain`.
+        """
         self._busy_since = lines[0].received
         if self._has_new_references:
             self._cut_at_references()
@@ -85,7 +88,12 @@ class Stream:
                     self._route(each, live)
                 return
         assert cut
-        self._feed(cut, lines, live)
+        self._feed(cut, lines, live, wait)
+
+    def drain(self) -> None:
+        """Bring out the results of the lines that a GPU still has."""
+        if self._live is not None:
+            self._live.drain()
 
     def charge(self, cut: OpenCut | None = None) -> None:
         """Count the work since the last lines came as this cut's, or else as the newest one's."""
@@ -105,6 +113,7 @@ class Stream:
 
         None while a line awaits its live result.
         """
+        self.drain()
         if self._live is not None and self._live.waiting:
             return None
         row = self._cuts.next_row if self.cut is None else self.cut.first_row + self.cut.rows
@@ -118,6 +127,7 @@ class Stream:
     def end(self, end: SceneEnded) -> StreamMemory:
         """Close all cuts. Objects stay open where the sensor may yet send their lines again."""
         self._busy_since = monotonic()
+        self.drain()
         if end.lines is not None and not end.resumable:
             self._open_up_to(end.lines - 1, horizon=end.lines)
         if self._live is not None and not end.resumable:
@@ -143,13 +153,14 @@ class Stream:
             )
         return self._live.memory() if self._live else self._memory
 
-    def _feed(self, cut: OpenCut, lines: Sequence[Line], live: bool) -> None:
+    def _feed(self, cut: OpenCut, lines: Sequence[Line], live: bool, wait: bool = True) -> None:
         seen = lines
         if self._mask is not None and cut.plan.refusal is None:
             seen = [replace(x, pixels=self._mask.on_line(x.row, x.pixels)) for x in lines]
         if live and self._live is not None:
-            self._live.take(cut, seen)
+            self._live.take(cut, seen, wait)
         else:
+            self.drain()
             cut.skip(lines)
         cut.keep(seen, lines)
         if cut.received == cut.stop - cut.first_row or len(self._open) > 1:
@@ -171,6 +182,7 @@ class Stream:
             self._open_next(horizon)
 
     def _open_next(self, horizon: int = 0) -> None:
+        self.drain()
         first_row, earlier = self._cuts.next_row, self.cut
         if earlier is not None:
             self._hand_over(earlier)
@@ -210,6 +222,7 @@ class Stream:
 
     def _close_oldest(self, more_come: bool = True) -> ClosedScene:
         """From here on its timer is the finisher's."""
+        self.drain()
         cut = self._open.popleft()
         if self._live is not None:
             self._live.give_up_on(cut)
