@@ -19,6 +19,10 @@ QUEUED_MESSAGES = 64  # in ZeroMQ's queue on each side; the rest waits in the se
 # Plain integers: arithmetic on pyzmq's enums costs microseconds.
 _EVENTS, _READABLE = int(zmq.EVENTS), int(zmq.POLLIN)
 _CURVE_OVERHEAD_BYTES = 33  # ZeroMQ applies its size limit to the encrypted frame
+# TCP doubles its pause after each unanswered packet, so after a cut it may stay quiet for as long
+# again. A connection that is given up this soon is remade within a second of the link's return.
+# Only for the connecting end: the limit would also end a connection whose reader just pauses.
+_UNANSWERED_MS = 2000
 
 
 def bind(
@@ -56,7 +60,8 @@ def connect(
 ) -> tuple[zmq.Socket, Monitor]:
     """A connecting socket in a context of its own, and the monitor of its link."""
     endpoints.check_connectable(endpoint)
-    sock = _make(kind, endpoint, keys, max_frame_bytes, {"reconnect_ivl": 20, **options})
+    retrying = {"reconnect_ivl": 20, "tcp_maxrt": _UNANSWERED_MS, "connect_timeout": _UNANSWERED_MS}
+    sock = _make(kind, endpoint, keys, max_frame_bytes, {**retrying, **options})
     if keys is not None:
         sock.curve_serverkey = keys.peer
     monitor = Monitor(sock, endpoint, keys is not None)
