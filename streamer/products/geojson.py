@@ -1,12 +1,13 @@
 """The platform's track, and where it was at each event, as GeoJSON (RFC 7946)."""
 
 import json
+import math
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain
 from typing import Any
 
-from streamer.runtime.rotating_log import RotatingLog
+from streamer.runtime.rotating_log import RotatingLog, json_text
 from streamer.runtime.system import write_at
 
 EVENT_MAP = "events.geojson"
@@ -31,11 +32,15 @@ def position_in(meta: Mapping[str, Any]) -> Position | None:
 
 def track(positions: Iterable[Position], properties: Mapping[str, Any]) -> Iterator[bytes]:
     """A file with one feature, in pieces: a line, or a point if the platform never moved."""
-    parts: list[list[bytes]] = []
+    parts: list[list[bytes]] = [[]]
     last = None
     for position in positions:
-        if last is None or abs(position[0] - last[0]) > 180:  # or it would circle the globe
-            parts.append([])
+        if last is not None and abs(position[0] - last[0]) > 180:  # or it would circle the globe
+            edge = _crossing(last, position)
+            if edge != last:
+                parts[-1].append(b"[%r, %r]" % edge)
+            last = -edge[0], edge[1]
+            parts.append([b"[%r, %r]" % last])
         if position != last:
             parts[-1].append(b"[%r, %r]" % position)
         last = position
@@ -47,6 +52,14 @@ def track(positions: Iterable[Position], properties: Mapping[str, Any]) -> Itera
     described = json.dumps({**properties, **_WHOSE}).encode()
     yield OPENING + b'{"type": "Feature", "properties": %b, ' % described
     yield b'"geometry": {"type": "%b", "coordinates": %b}}' % (kind, coordinates) + CLOSING
+
+
+def _crossing(start: Position, end: Position) -> Position:
+    """Where the short way between the two meets the antimeridian, on the side of the start."""
+    before = 180 - abs(start[0])
+    after = 180 - abs(end[0])
+    share = before / (before + after) if before else 0.0
+    return math.copysign(180.0, start[0]), start[1] + share * (end[1] - start[1])
 
 
 def features(events: Iterable[Mapping[str, Any]]) -> bytes:
@@ -64,7 +77,7 @@ def _event_feature(event: Mapping[str, Any]) -> bytes | None:
     own = {"event_id" if key == "id" else key: event[key] for key in event if key != "meta"}
     properties = dict(chain(meta.items(), own.items(), _WHOSE.items()))
     geometry = {"type": "Point", "coordinates": position}
-    return json.dumps({"type": "Feature", "properties": properties, "geometry": geometry}).encode()
+    return json_text({"type": "Feature", "properties": properties, "geometry": geometry}).encode()
 
 
 class EventMap(RotatingLog):

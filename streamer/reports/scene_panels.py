@@ -215,7 +215,8 @@ def _box(event: EventRecord, previews: Previews, first_row: int) -> str:
 def _row(event: EventRecord) -> str:
     rows = "{first_row} to {last_row}".format_map(event)
     samples = "{first_sample} to {last_sample}".format_map(event)
-    cells = event["name"], event["kind"], rows, samples, event["pixels"], f"{event['score']:.3g}"
+    score = "" if event["score"] is None else f"{event['score']:.3g}"
+    cells = event["name"], event["kind"], rows, samples, event["pixels"], score
     return f"<tr>{''.join(f'<td>{text(cell)}</td>' for cell in cells)}</tr>"
 
 

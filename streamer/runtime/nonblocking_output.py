@@ -1,6 +1,5 @@
 """A daemon's output, written by a thread of its own so that a stalled reader holds up no line."""
 
-import json
 import logging
 import os
 import sys
@@ -10,6 +9,8 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout, suppress
 from queue import SimpleQueue
 from typing import Any, TextIO, cast
+
+from streamer.runtime.rotating_log import json_text
 
 log = logging.getLogger(__name__)
 MAX_WAITING = 2**22  # characters: hours of progress lines
@@ -103,4 +104,4 @@ def print_line(text: str) -> bool:
 
 
 def print_json(event: str, /, **fields: Any) -> bool:
-    return print_line(json.dumps({"event": event, "time": round(time.time(), 3), **fields}))
+    return print_line(json_text({"event": event, "time": round(time.time(), 3), **fields}))

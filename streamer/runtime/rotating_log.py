@@ -11,14 +11,22 @@ ROTATE_BYTES = 4 * 2**20
 OLDER_FILES = 3  # NAME.1 is the newest of them
 
 
+def json_text(value: Any) -> str:
+    """With null for NaN and infinity, which JSON does not have."""
+    try:
+        return json.dumps(value, allow_nan=False)
+    except ValueError:
+        return json.dumps(json.loads(json.dumps(value), parse_constant=lambda _: None))
+
+
 def json_lines(records: Iterable[Mapping[str, Any]]) -> bytes:
-    return "".join(f"{json.dumps(record)}\n" for record in records).encode()
+    return "".join(f"{json_text(record)}\n" for record in records).encode()
 
 
 class RotatingLog:
     """Each call opens the file anew, so that it may be moved away at any time."""
 
-    def __init__(self, path: Path, rotate_bytes: int = ROTATE_BYTES) -> None:
+    def __init__(self, path: Path, rotate_bytes: float = ROTATE_BYTES) -> None:
         self.path = path
         self._rotate_bytes = rotate_bytes
 

@@ -161,7 +161,7 @@ def test_a_track_is_split_at_the_antimeridian_and_leaves_out_what_is_no_position
     metas = [(179.0, 1), (179.5, 1), (0, 0), ("east", 1), (10, 91), (180.5, 1), (-179.0, 1)]
     positions = filter(None, (position_in({"longitude": x, "latitude": y}) for x, y in metas))
     (feature,) = json.loads(b"".join(track(positions, {})))["features"]
-    parts = [[[179, 1], [179.5, 1]], [[-179.5, 1], [-179, 1]]]
+    parts = [[[179, 1], [179.5, 1], [180, 1]], [[-180, 1], [-179.5, 1], [-179, 1]]]
     assert feature["geometry"] == {"type": "MultiLineString", "coordinates": parts}
 
 
