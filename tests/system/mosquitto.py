@@ -46,5 +46,13 @@ class Mosquitto:
         self._broker.close()
 
     def take(self):
+        topic, text = self.take_text()
+        return topic, json.loads(text)
+
+    def take_text(self):
         message = self._heard.get(timeout=PATIENCE_S)
-        return message.topic, json.loads(message.payload)
+        return message.topic, message.payload.decode()
+
+    @property
+    def log(self):
+        return self._broker.output
