@@ -5,7 +5,7 @@ import pickle
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import replace
 from importlib.util import find_spec
 from itertools import groupby
@@ -18,7 +18,9 @@ from streamer.campaign import worker
 from streamer.campaign.plan import LocalExecutor, Plan
 from streamer.errors import InputError, StreamerError
 from streamer.formats.extras import require
+from streamer.formats.folders import Staging
 from streamer.job.pipeline import Pipeline
+from streamer.job.user_stages import code_digest
 from streamer.version import __version__
 
 distributed = require("distributed", "--scheduler")
@@ -45,11 +47,14 @@ def dask_executor(address: str, pipeline: Pipeline, plan: Plan) -> Iterator["Das
         else:
             client = _connect(address)
         stack.enter_context(client)
+        token = Staging(plan.out)
+        stack.callback(token.discard)
+        plan = plan.anchored(token.path.name, code_digest(pipeline.settings.stages))
         try:
             if not client.nthreads():
                 log.info("waiting for a worker to join %s", address)
                 client.wait_for_workers(1)
-            yield DaskExecutor(pipeline, plan.anchored(), client)
+            yield DaskExecutor(pipeline, plan, client)
         except Exception as error:
             if client.status != "running" or isinstance(
                 error, CancelledError | distributed.comm.CommClosedError
@@ -61,9 +66,18 @@ def dask_executor(address: str, pipeline: Pipeline, plan: Plan) -> Iterator["Das
 
 
 def _connect(address: str) -> Any:
+    client = distributed.Client.__new__(distributed.Client)  # so that a failed one can be closed
     try:
-        return distributed.Client(address, timeout=CONNECT_S, set_as_default=False)
+        client.__init__(address, timeout=CONNECT_S, set_as_default=False)
+        return client
     except (OSError, ValueError, TypeError, RuntimeError) as error:
+        with suppress(Exception):
+            client.close(timeout=1)
+        if address.startswith("tls://"):
+            raise InputError(
+                f"Cannot reach a Dask scheduler at {address}. If one is there, check Dask's "
+                "settings distributed.comm.tls.ca-file, .client.cert and .client.key."
+            ) from None
         if isinstance(error, OSError):
             raise InputError(
                 f"No Dask scheduler answers at {address} within {CONNECT_S} s."
@@ -127,14 +141,28 @@ class DaskExecutor(LocalExecutor):
         self, task: Callable[..., T], jobs: Iterable[tuple[Any, ...]], ahead: int
     ) -> Iterator[T | Exception]:
         """As each, with so many tasks under way. Dask repeats those of a worker that dies."""
-        pending: deque[Any] = deque()
+        pending: deque[tuple[bytes, Any]] = deque()  # each task's work, and its future
         for job in jobs:
-            arguments = __version__, self._pickled_plan, pickle.dumps((task, job))
-            pending.append(self._client.submit(worker.perform, *arguments, pure=False))
+            work = pickle.dumps((task, job))
+            pending.append((work, self._submit(work)))
             if len(pending) > ahead:
-                yield _result(pending.popleft())
+                yield self._oldest_result(pending)
         while pending:
-            yield _result(pending.popleft())
+            yield self._oldest_result(pending)
+
+    def _submit(self, work: bytes) -> Any:
+        arguments = __version__, self._pickled_plan, work
+        return self._client.submit(worker.perform, *arguments, pure=False)
+
+    def _oldest_result(self, pending: deque[tuple[bytes, Any]]) -> Any:
+        work, future = pending.popleft()
+        if isinstance(future.exception(), distributed.KilledWorker):
+            # Dask counts a death against every task that the worker had, begun or not. Only a
+            # task that also fails alone is to blame.
+            for _, other in pending:
+                other.exception()  # waits for it
+            future = self._submit(work)
+        return _result(future)
 
 
 def _result(future: Any) -> Any:

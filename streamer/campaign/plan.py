@@ -1,8 +1,9 @@
 """What was asked for, in a form that can be sent to a worker, and who does the work."""
 
+import json
 import os
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -28,15 +29,20 @@ class Plan(NamedTuple):
     reading: dict[str, Any]  # those of open_source
     out: Path
     base: Path = Path()  # where relative paths begin, for workers that were started elsewhere
-    token: str = ""  # tells runs apart, as a worker outlives them and files may change between
+    # A hidden folder in out while the run lasts. It tells runs apart, as a worker outlives them.
+    token: str = ""
+    stage_code: str = ""  # the digest of the users' stages, as the command has loaded them
 
     @property
     def named_files(self) -> dict[str, Path]:
         """The files that options name, by option."""
         return {name: x for name, x in (self.options | self.reading).items() if isinstance(x, Path)}
 
-    def anchored(self) -> "Plan":
-        return self._replace(base=Path.cwd(), token=os.urandom(8).hex())
+    def anchored(self, token: str, stage_code: str) -> "Plan":
+        """For workers, whose working folders are not ours."""
+        assignments = [_with_absolute_path(x) for x in self.options.get("stage_options") or ()]
+        options = self.options | {"stage_options": assignments}
+        return self._replace(options=options, base=Path.cwd(), token=token, stage_code=stage_code)
 
     def located(self, keywords: dict[str, Any]) -> dict[str, Any]:
         return {name: self.base / x if isinstance(x, Path) else x for name, x in keywords.items()}
@@ -48,6 +54,20 @@ class Plan(NamedTuple):
         cube = open_source(scene, **self.located(self.reading)).cube
         cube.info = replace(cube.info, name=source.name or cube.info.name)
         return cube
+
+
+def _with_absolute_path(assignment: str) -> str:
+    """STAGE.KEY=VALUE, where the value, bare or in JSON's quotes, may name a file."""
+    place, _, text = assignment.partition("=")
+    value = text
+    with suppress(ValueError):
+        value = json.loads(text)
+    if not isinstance(value, str):
+        return assignment
+    # A bare word that is also the name of a folder is more likely just a word.
+    if os.path.isfile(value) or (os.sep in value.strip(os.sep) and os.path.isdir(value)):  # noqa: PTH112, PTH113
+        return f"{place}={Path(value).absolute()}"
+    return assignment
 
 
 class FileOutcome(NamedTuple):

@@ -14,6 +14,7 @@ from streamer.campaign import file_source
 from streamer.campaign.plan import Plan
 from streamer.errors import InputError
 from streamer.job.pipeline import Pipeline
+from streamer.job.user_stages import code_digest, forget_stages
 from streamer.version import __version__
 
 Jobs = list[tuple[Any, ...]]
@@ -52,9 +53,16 @@ def _results(pipeline: Pipeline, task: Callable[..., Any], jobs: Jobs) -> Iterat
 def _prepared(pickled: bytes) -> tuple[Pipeline, Plan]:
     """Each worker chooses its own back end, so one with a GPU uses it."""
     plan: Plan = pickle.loads(pickled)
-    if not (out := plan.base / plan.out).is_dir():
-        raise InputError(f"A worker cannot see {out}; all need the same files at the same paths.")
+    out = plan.base / plan.out
+    if not (out / plan.token).is_dir():  # it may have a folder of its own at that path
+        raise InputError(
+            f"A worker cannot see our {out}; all need the same files at the same paths."
+        )
     file_source.let_go()
+    if plan.options.get("stages"):
+        forget_stages()  # a worker outlives a run, and their files may have been edited since
     pipeline = Pipeline(**plan.located(plan.options))
+    if code_digest(pipeline.settings.stages) != plan.stage_code:
+        raise InputError("A worker has other code for a stage than this machine has.")
     pipeline.backend.threads = 1  # Dask has a task for each thread
     return pipeline, plan

@@ -52,7 +52,7 @@ def run_campaign(
             _say(f"finding the endmembers of {counted(len(inputs.scenes), 'file')} together")
         coming = chain(barren, unmix_all(executor, inputs.scenes, joint, resume, bar))
         outcomes = list(_shown(coming, total, bar))
-        collect_events((x.folder for x in outcomes if x.folder and x.summary), plan.out)
+        collect_events((x.folder for x in outcomes if x.folder), plan.out)
         # Last, so that no picture delays any data.
         shown = outcomes if pictures else []
         bare = [(x.folder, x.report) for x in shown if x.folder and lacks_pictures(x.folder)]

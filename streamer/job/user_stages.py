@@ -6,7 +6,8 @@ import os
 import sys
 from collections.abc import Iterable
 from dataclasses import fields, is_dataclass
-from importlib import import_module
+from functools import cache
+from importlib import import_module, invalidate_caches
 from importlib.machinery import SourceFileLoader
 from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
@@ -16,6 +17,10 @@ from typing import Any, get_type_hints
 from gpu_stages.errors import UnmixingError
 from gpu_stages.stages.protocol import Stage
 from streamer.errors import InputError, suggestion
+from streamer.job.stage_code import source_files
+
+_loaded_files: set[Path] = set()  # of users' stages
+_added_folders: set[str] = set()  # to sys.path
 
 
 def load_stages(given: Any, assignments: Iterable[str] = ()) -> list[Stage]:
@@ -41,10 +46,8 @@ def load_stages(given: Any, assignments: Iterable[str] = ()) -> list[Stage]:
 
 
 def description_of(stage: Stage) -> dict[str, Any]:
-    """Plain values that change with a user's stage, its options or the file of its code."""
+    """Plain values that change with a user's stage, its options or the files of its code."""
     kind = type(stage)
-    file = getattr(sys.modules.get(kind.__module__), "__file__", None)
-    code = Path(file).read_bytes() if file and Path(file).is_file() else b""
     values = {x.name: getattr(stage.options, x.name) for x in fields(stage.options)}
     # An option that names a file, such as a fitted model, counts by that file's state.
     named = [x for x in values.values() if isinstance(x, str | Path) and os.path.isfile(x)]  # noqa: PTH113
@@ -53,8 +56,36 @@ def description_of(stage: Stage) -> dict[str, Any]:
         "name": stage.name,
         "class": kind.__qualname__,
         "options": json.loads(json.dumps(values, default=str)),
-        "digest": hashlib.sha256(code + repr(states).encode()).hexdigest()[:16],
+        "digest": hashlib.sha256(_code_of(kind) + repr(states).encode()).hexdigest()[:16],
     }
+
+
+def code_digest(stages: Iterable[Stage]) -> str:
+    """Equal in two processes that have loaded the same code for these stages."""
+    return hashlib.sha256(b"".join(_code_of(type(stage)) for stage in stages)).hexdigest()
+
+
+def forget_stages() -> None:
+    """Have the next load_stages import the users' code anew, as a fresh process would."""
+    for name, module in list(sys.modules.items()):
+        file = getattr(module, "__dict__", {}).get("__file__")
+        if isinstance(file, str) and Path(file).resolve() in _loaded_files:
+            del sys.modules[name]
+    sys.path[:] = [folder for folder in sys.path if folder not in _added_folders]
+    _loaded_files.clear()
+    _added_folders.clear()
+    _code_of.cache_clear()
+    invalidate_caches()
+
+
+@cache
+def _code_of(kind: type) -> bytes:
+    """As it was when first asked for, since a later edit does not change what is running."""
+    if kind.__module__.startswith("gpu_stages."):
+        return b""
+    files = source_files(kind.__module__)
+    _loaded_files.update(files)
+    return b"".join(file.read_bytes() for file in files)
 
 
 def _respelled(name: str) -> str:
@@ -97,6 +128,7 @@ def _module_in(file: Path) -> ModuleType:
         module = sys.modules[name] = module_from_spec(spec)
         if (folder := str(file.resolve().parent)) not in sys.path:
             sys.path.append(folder)  # for the modules beside it
+            _added_folders.add(folder)
         try:
             loader.exec_module(module)
         except BaseException:

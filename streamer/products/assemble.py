@@ -101,10 +101,9 @@ def write_product(
         ]
         records = []
         if events or any(stage.name == "objects" for stage in chosen.all_stages):
-            prefix, first_row = (
-                id_prefix_for(info.name),
-                acquisition.first_row if acquisition else 0,
-            )
+            # Files may share a name, but not a digest.
+            prefix = id_prefix_for(facts.input["digest"] if facts.input else info.name)
+            first_row = acquisition.first_row if acquisition else 0
             records = [record_of(event, info.name, prefix, first_row) for event in events]
             if acquisition is not None:
                 acquisition.locate(records)

@@ -1,6 +1,7 @@
 """Events as the JSON objects that files, subscribers and brokers get."""
 
 import hashlib
+import math
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -51,8 +52,9 @@ def events_in(folder: Path) -> list[EventRecord]:
 
 def collect_events(products: Iterable[Path], out: Path) -> None:
     """Add the events of these products to the output folder's, unless it has them already."""
-    log = RotatingLog(out / EVENTS_FILE)
-    for records in filter(None, map(events_in, products)):
-        known = set(map(repr, log.lines_with(id_prefix_for(records[0]["scene"]))))
-        with folders.writing(str(log.path)):
-            log.append(record for record in records if repr(record) not in known)
+    log = RotatingLog(out / EVENTS_FILE, rotate_bytes=math.inf)  # a campaign's are all kept
+    known = {hash(repr(record)) for record in log.lines_with("")}
+    for product in products:
+        if new := [record for record in events_in(product) if hash(repr(record)) not in known]:
+            with folders.writing(str(log.path)):
+                log.append(new)

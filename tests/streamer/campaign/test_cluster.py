@@ -1,11 +1,13 @@
 """--scheduler, with a real `dask scheduler` and two `dask worker` processes on loopback."""
 
 import os
+import pickle
 import re
 import shutil
 import signal
 import socket
 import sys
+from concurrent.futures import Future
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,8 +15,16 @@ import numpy as np
 import pytest
 
 from gpu_stages.core import blocked_scene
+from streamer.job.user_stages import forget_stages
 from tests import stages_of_users
-from tests.streamer.campaign.flights import CUBE, CUTS, assert_same_products, unmix, write_flights
+from tests.streamer.campaign.flights import (
+    CUBE,
+    CUTS,
+    assert_same_products,
+    products,
+    unmix,
+    write_flights,
+)
 from tests.streamer.cli.commands import refusal
 from tests.system.processes import PATIENCE_S, Daemon, image_of, streamer
 
@@ -34,6 +44,24 @@ def trapped(*arguments, **more):
         return result
     os.kill(os.getpid(), signal.SIGKILL)
 module.{name} = trapped
+"""
+CONSTANT_STAGE = """
+from dataclasses import dataclass
+from pathlib import Path
+from gpu_stages import Output, Stage
+
+class Constant(Stage):
+    @dataclass(frozen=True)
+    class Options:
+        file: str = ""
+
+    def start(self, scene):
+        import beside_mine
+        self.value = beside_mine.VALUE + int(Path(self.options.file).read_text())
+        return [Output("constant")]
+
+    def apply(self, model, lines):
+        return {"constant": lines.pixels[..., 0] * 0 + self.value}
 """
 
 
@@ -145,3 +173,61 @@ def test_an_unreachable_scheduler_is_one_sentence(monkeypatch):
             "unmix", "flights", "--scheduler", address
         )
     assert "give tcp://HOST:PORT" in refusal("unmix", "flights", "--scheduler", "odd://127.0.0.1")
+    assert "distributed.comm.tls" in refusal("unmix", "flights", "--scheduler", f"tls{address[3:]}")
+
+
+def test_a_worker_with_a_folder_of_its_own_at_that_path_is_refused(cluster):
+    write_flights()
+    (cluster.home / "out").mkdir()
+    out = "/proc/self/cwd/out"  # which leads elsewhere in each process
+    assert "A worker cannot see" in refusal(
+        "unmix", "flights", "--out", out, "--scheduler", cluster.address
+    )
+    assert products("out") == products(cluster.home / "out") == []
+
+
+def test_workers_take_up_an_edit_beside_a_stage_and_find_the_files_of_its_options(
+    cluster, monkeypatch
+):
+    for name in "_loaded_files", "_added_folders":  # other tests' modules must stay
+        monkeypatch.setattr(f"streamer.job.user_stages.{name}", set())
+    write_flights(cubes={"a": CUBE[:9], "b": CUBE[9:18]})
+    Path("mine.py").write_text(CONSTANT_STAGE)
+    Path("term.txt").write_text("100")
+    stage = "--stage=mine.py:Constant", "--stage-option=constant.file=term.txt"
+    for value in 1, 22:
+        Path("beside_mine.py").write_text(f"VALUE = {value}")
+        forget_stages()  # as a new command would have
+        done = unmix("flights", *stage, "--resume", "--scheduler", cluster.address)
+        assert "2 unmixed" in done.out
+    forget_stages()
+    values = [image_of(Path("out", name), "constant").max() for name in ("a", "b", "a-2", "b-2")]
+    assert values == [101, 101, 122, 122]
+
+
+def test_a_task_that_dask_blames_for_anothers_fault_is_sent_again_alone():
+    class Client:
+        """A worker dies with all the tasks that it has, if the bad one is among them."""
+
+        def __init__(self):
+            self.held = {}
+
+        def submit(self, _perform, _version, _plan, work, pure):
+            future = Future()
+            future.exception = lambda: self.run() or Future.exception(future)
+            future.result = lambda: self.run() or Future.result(future)
+            self.held[future] = pickle.loads(work)[1][0]
+            return future
+
+        def run(self):
+            for future, name in self.held.items():
+                if "bad" in self.held.values():
+                    future.set_exception(distributed.KilledWorker(name, None, 3))
+                else:
+                    future.set_result(pickle.dumps(name))
+            self.held.clear()
+
+    from streamer.campaign.cluster import DaskExecutor
+
+    first, bad, last = DaskExecutor(None, None, Client()).each(str, [("a",), ("bad",), ("c",)])
+    assert (first, last) == ("a", "c") and "died" in str(bad)

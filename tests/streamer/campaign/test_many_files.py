@@ -11,6 +11,8 @@ from PIL import Image
 
 import streamer
 from streamer.campaign.inputs import find_inputs
+from streamer.products.event_records import collect_events, events_in
+from streamer.runtime.rotating_log import ROTATE_BYTES, json_lines
 from tests.streamer.campaign.flights import CUBE, CUTS, products, unmix, write_flights
 from tests.streamer.cli.commands import refusal
 from tests.system.processes import assert_product_is
@@ -101,3 +103,29 @@ def test_nothing_imports_dask_without_a_scheduler():
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "streamer.campaign.joint_run" in imported
     assert imported.isdisjoint({"dask", "distributed", "xarray"})
+
+
+def test_resume_collects_the_events_that_an_interrupted_run_did_not():
+    write_flights(cubes={"a": CUBE[:25], "b": CUBE[25:]})
+    unmix("flights/a.hdr", "--objects")
+    Path("out/events.jsonl").unlink()
+    for _ in range(2):
+        unmix("flights", "--objects", "--resume")
+        assert events_in(Path("out")) == events_in(Path("out/a")) + events_in(Path("out/b")) != []
+
+
+def test_a_campaign_keeps_more_events_than_a_rotating_log_would():
+    products = [Path(f"scene-{number}") for number in range(6)]
+    for product in products:
+        product.mkdir()
+        (product / "events.jsonl").write_bytes(json_lines([{product.name: "x" * ROTATE_BYTES}]))
+    collect_events(products, Path())
+    assert len(events_in(Path())) == 6
+
+
+def test_files_of_one_name_share_no_event_ids():
+    for month, lines in ("may", 25), ("june", 24):
+        write_flights(month, {"line": CUBE[:lines]})
+        unmix(month, "--objects")
+    first, second = ({x["id"] for x in events_in(Path("out", name))} for name in ("line", "line-2"))
+    assert first and second and not first & second
