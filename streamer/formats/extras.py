@@ -17,7 +17,9 @@ def require(module: str, purpose: object) -> ModuleType:
         extra = f"'hsi-streamer[{_EXTRAS[package]}]'"
         if isinstance(error, ModuleNotFoundError) and error.name in (module, package):
             raise InputError(f"{purpose} needs {package}: pip install {extra}") from None
+        remedy = f"pip install --upgrade {package} {extra}"
+        if "cannot open shared object file" in str(error):
+            remedy = "install the system's package that has this library"
         raise InputError(
-            f"{purpose} needs {package}, which fails to load ({error}): "
-            f"pip install --upgrade {package} {extra}"
+            f"{purpose} needs {package}, which fails to load ({error}): {remedy}"
         ) from None

@@ -79,3 +79,17 @@ def test_the_services_make_a_product_and_the_health_check_tells(
     assert processor.wait() in (0, 3)
     assert report_of(tmp_path / "out/field")["lines"]["received"] == 40
     assert subprocess.run(health, capture_output=True).returncode == 1
+
+
+def test_a_processors_image_has_what_geotiff_and_mqtt_need():
+    stages = dict(
+        re.findall(r"^FROM \S+ AS (\w+)\n((?:(?!FROM ).*\n)*)", DOCKERFILE.read_text(), re.M)
+    )
+    assert re.search(r"apt-get install .*libexpat1", stages["base"])
+    assert all(re.search(r"/src\[.*mqtt", stages[target]) for target in ("cpu", "cuda"))
+
+
+def test_the_processors_unit_can_reach_a_gpu_without_new_privileges():
+    lines = (ROOT / "docker/systemd/hsi-processor.service").read_text().splitlines()
+    assert "ExecStartPre=-+/usr/bin/nvidia-modprobe -c 0 -u" in lines
+    assert "SupplementaryGroups=video" in lines
