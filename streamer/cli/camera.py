@@ -13,7 +13,7 @@ from streamer.cli.command import with_options
 from streamer.cli.config import CONFIG
 from streamer.cli.simulate import BIND, BUFFER, opened_sender
 from streamer.errors import ExitCode, InputError
-from streamer.job.flags import FILE
+from streamer.job.flags import FILE, Duration
 from streamer.job.options import LISTENING, LOG_JSON
 from streamer.runtime.system import USER_SIGNALS, handle_signals
 from streamer.scene_info import MAX_LINES
@@ -48,12 +48,34 @@ from streamer.scene_info import MAX_LINES
     show_default=True,
     help="What the rows of a frame are.",
 )
+@click.option("--reverse-samples", is_flag=True, help="Send each line's samples in reverse order.")
+@click.option("--reverse-bands", is_flag=True, help="Send each line's bands in reverse order.")
 @click.option("--name", default="camera", show_default=True, help="The name of the products.")
 @click.option(
     "--save-reference",
     type=click.Path(path_type=Path, dir_okay=False),
     metavar="FILE",
     help="Send nothing, but write frames to a .hdr or .npy file, for --dark or --white.",
+)
+@click.option(
+    "--shutter-closed", is_flag=True, help="Close the camera's shutter for --save-reference."
+)
+@click.option(
+    "--close-shutter",
+    metavar="FEATURE=VALUE",
+    help="What closes the shutter for a dark reference.  [default: a Specim FX's]",
+)
+@click.option("--open-shutter", metavar="FEATURE=VALUE", help="What opens it again.")
+@click.option(
+    "--shutter-time",
+    type=Duration(0, 60),
+    metavar="TIME",
+    help="How long the shutter moves.  [default: 0.5 s]",
+)
+@click.option(
+    "--packet-ring",
+    is_flag=True,
+    help="Read packets through a ring in the kernel: fewer are lost, but they come later.",
 )
 @click.option("--wait", is_flag=True, help="Begin only once a processor has connected.")
 @click.option("--quiet", "-q", is_flag=True, help="Print only errors.")
@@ -71,13 +93,18 @@ def command(address: str | None, save_reference: Path | None, **values: Any) -> 
     daemons.begin(values["quiet"], values["log_json"])
     handle_signals(USER_SIGNALS, signal.SIG_IGN)  # until there are lines
     from streamer.runtime.nonblocking_output import spooled_output
-    from streamer.sensor import camera
+    from streamer.sensor import camera, shutter
     from streamer.sensor.simulator import patiently
 
     if address is None:
         return _list(asked_for_more=bool(save_reference or values["lines"]))
     if save_reference and save_reference.suffix not in (".hdr", ".npy"):
         raise InputError("--save-reference needs a name that ends in .hdr or .npy.")
+    if values["shutter_closed"] and not save_reference:
+        raise InputError("--shutter-closed needs --save-reference; for a stream, use SIGUSR1.")
+    moves = [_feature(values[key]) for key in ("close_shutter", "open_shutter") if values[key]]
+    if len(moves) == 1:
+        raise InputError("Give both --close-shutter and --open-shutter, or neither.")
     options = camera.CameraOptions(
         address,
         [_feature(text) for text in values["features"]],
@@ -85,12 +112,18 @@ def command(address: str | None, save_reference: Path | None, **values: Any) -> 
         values["lines"] or (camera.REFERENCE_LINES if save_reference else None),
         values["frame_rows"] == "bands",
         values["wavelengths"],
+        reverse_samples=values["reverse_samples"],
+        reverse_bands=values["reverse_bands"],
+        packet_ring=values["packet_ring"],
+        shutter=shutter.ShutterFeatures(*moves) if moves else None,
+        shutter_s=shutter.MOVING_S if values["shutter_time"] is None else values["shutter_time"],
     )
     stop = threading.Event()
     # A handler that set the event itself could interrupt its wait while that holds its lock.
     daemons.on_stop(lambda: threading.Thread(target=stop.set).start())
     if save_reference:
-        count = camera.save_reference(camera.open_camera(options, stop), save_reference, stop)
+        acquisition = camera.open_camera(options, stop)
+        count = camera.save_reference(acquisition, save_reference, stop, values["shutter_closed"])
         click.echo(f"{save_reference}: {count} frames")
         return ExitCode.DONE
     with opened_sender(values) as sender:

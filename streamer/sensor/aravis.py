@@ -21,6 +21,13 @@ LIBRARY = "libaravis-0.8.so.0"
 _QUEUE_BYTES, _QUEUE_FRAMES = 2**28, (8, 4096)  # of frames that may wait for us
 _SOCKET_BYTES = 2**24  # the kernel grants at most net.core.rmem_max
 _BOOLEANS = {"true": "true", "1": "true", "false": "false", "0": "false"}
+# Values of Aravis's enumerations.
+_NO_PACKET_RING = 1
+_ASYNCHRONOUS_USB = 1
+_IMAGE_PAYLOADS = (1, 5, 10)  # plain, with chunks, and in parts
+_UNANSWERED = (2, 4, 5, 10)  # a device's errors: not connected, transfer, timeout, control lost
+# Each has a TriggerMode of its own.
+_TRIGGERS = ("FrameStart", "LineStart", "ExposureStart", "FrameBurstStart", "AcquisitionStart")
 
 
 class CameraError(StreamerError):
@@ -29,6 +36,10 @@ class CameraError(StreamerError):
 
 class CameraBusyError(CameraError):
     """Another program controls it, or did until a few seconds ago."""
+
+
+class CameraSilentError(CameraError):
+    """A request got no answer, which says nothing about the request."""
 
 
 class _GError(ctypes.Structure):
@@ -47,6 +58,9 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {
     "arv_camera_new": (_OBJECT, c_char_p, _ERROR),
     "arv_camera_get_device": (_OBJECT, _OBJECT),
     "arv_camera_is_gv_device": (c_int, _OBJECT),
+    "arv_camera_is_uv_device": (c_int, _OBJECT),
+    "arv_camera_gv_set_stream_options": (None, _OBJECT, c_int),
+    "arv_camera_uv_set_usb_mode": (None, _OBJECT, c_int),
     "arv_camera_set_range_check_policy": (None, _OBJECT, c_int),
     "arv_camera_get_integer": (ctypes.c_int64, _OBJECT, c_char_p, _ERROR),
     "arv_camera_get_frame_rate": (c_double, _OBJECT, _ERROR),
@@ -54,6 +68,7 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {
     "arv_camera_create_stream": (_OBJECT, _OBJECT, c_void_p, c_void_p, _ERROR),
     "arv_camera_execute_command": (None, _OBJECT, c_char_p, _ERROR),
     "arv_gv_device_is_controller": (c_int, _OBJECT),
+    "arv_device_error_quark": (c_uint,),
     "arv_device_get_feature": (_OBJECT, _OBJECT, c_char_p),
     "arv_gc_feature_node_get_value_as_string": (c_char_p, _OBJECT, _ERROR),
     "arv_gc_feature_node_set_value_from_string": (None, _OBJECT, c_char_p, _ERROR),
@@ -65,12 +80,17 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {
     "arv_buffer_get_timestamp": (c_uint64, _OBJECT),
     "arv_buffer_get_system_timestamp": (c_uint64, _OBJECT),
     "arv_buffer_get_data": (c_void_p, _OBJECT, POINTER(c_size_t)),
+    "arv_buffer_get_payload_type": (c_int, _OBJECT),
+    "arv_buffer_get_image_width": (c_int, _OBJECT),
+    "arv_buffer_get_image_height": (c_int, _OBJECT),
+    "arv_buffer_get_image_pixel_format": (c_uint, _OBJECT),
     "arv_buffer_get_image_padding": (None, _OBJECT, _INT_OUT, _INT_OUT),
     "g_error_free": (None, POINTER(_GError)),
     "g_object_set": (None, _OBJECT, c_char_p),  # and a value, and a null
     "g_object_unref": (None, _OBJECT),
     "g_signal_connect_data": (c_size_t, _OBJECT, c_char_p, _Handler, c_void_p, c_void_p, c_int),
 }
+_OPTIONAL = {"arv_buffer_get_image_padding"}  # from 0.8.23; without it, a call does nothing
 
 
 @cache
@@ -78,14 +98,16 @@ def library() -> SimpleNamespace:
     """The functions that we use, or an InputError that says how to get them."""
     try:
         loaded = ctypes.CDLL(LIBRARY)
-        functions = {name: getattr(loaded, name) for name in _SIGNATURES}
+        absent = {name for name in _OPTIONAL if not hasattr(loaded, name)}
+        functions = {name: getattr(loaded, name) for name in _SIGNATURES.keys() - absent}
     except (OSError, AttributeError):
         raise InputError(
-            "A camera needs Aravis 0.8.23 or a later 0.8: sudo apt install libaravis-0.8-0"
+            "A camera needs Aravis 0.8.20 or a later 0.8: sudo apt install libaravis-0.8-0"
         ) from None
-    for name, (result, *arguments) in _SIGNATURES.items():
-        functions[name].restype, functions[name].argtypes = result, arguments
-    return SimpleNamespace(**functions)
+    for name, function in functions.items():
+        function.restype = _SIGNATURES[name][0]
+        function.argtypes = _SIGNATURES[name][1:]
+    return SimpleNamespace(**functions, **dict.fromkeys(absent, lambda *_: None))
 
 
 def list_cameras() -> list[tuple[str, ...]]:
@@ -99,7 +121,7 @@ def list_cameras() -> list[tuple[str, ...]]:
 class Camera:
     """One camera under our control, by its IP address, host name or id."""
 
-    def __init__(self, address: str) -> None:
+    def __init__(self, address: str, packet_ring: bool = False) -> None:
         self.vanished = False  # Aravis asks it every second, on a thread of its own
         self._c = c = library()
         self._stream: int | None = None
@@ -113,13 +135,18 @@ class Camera:
             self.close()
             raise CameraBusyError(f"Another program controls the camera at {address}")
         c.arv_camera_set_range_check_policy(self._camera, 1)
+        if self._gige and not packet_ring:  # which hands packets over only every 5 ms
+            c.arv_camera_gv_set_stream_options(self._camera, _NO_PACKET_RING)
+        if c.arv_camera_is_uv_device(self._camera):  # the default only from 0.8.28
+            c.arv_camera_uv_set_usb_mode(self._camera, _ASYNCHRONOUS_USB)
         self._handler = _Handler(lambda *_: setattr(self, "vanished", True))
         c.g_signal_connect_data(self._device, b"control-lost", self._handler, None, None, 0)
         # A camera whose last owner was killed may still be sending, with its features locked.
         with suppress(CameraError):
             self._execute("AcquisitionStop")
-        with suppress(CameraError, InputError):
-            self.set("AcquisitionMode", "Continuous")
+        for feature, value in ("AcquisitionMode", "Continuous"), ("ChunkModeActive", "false"):
+            with suppress(CameraError, InputError):
+                self.set(feature, value)
 
     def __enter__(self) -> Self:
         return self
@@ -129,21 +156,28 @@ class Camera:
 
     def get(self, feature: str) -> str | None:
         """A feature's value; None if the camera lacks it or will not tell."""
-        with suppress(CameraError, InputError):
-            return _text(
-                _call(self._c.arv_gc_feature_node_get_value_as_string, self._node(feature))
-            )
-        return None
+        try:
+            node = self.require(feature)
+            return _text(_call(self._c.arv_gc_feature_node_get_value_as_string, node))
+        except CameraSilentError:
+            raise
+        except (CameraError, InputError):
+            return None
+
+    def has(self, feature: str) -> bool:
+        return bool(self._c.arv_device_get_feature(self._device, feature.encode(errors="replace")))
 
     def set(self, feature: str, value: str | None) -> None:
         """Give a feature a value or, without one, execute it as a command."""
-        node = self._node(feature)
+        node = self.require(feature)
         try:
             if value is None:
                 self._execute(feature)
             else:
                 text = _spelled_like(self.get(feature), value).encode(errors="replace")
                 _call(self._c.arv_gc_feature_node_set_value_from_string, node, text)
+        except CameraSilentError as error:
+            raise CameraSilentError(f"The camera does not answer for {feature} ({error})") from None
         except CameraError as error:
             given = feature if value is None else f"{feature}={value}"
             raise InputError(f"The camera refuses {given}: {error}.") from None
@@ -155,12 +189,27 @@ class Camera:
         )
         return FrameLayout.of(height, width, code, self.get("PixelFormat"))
 
-    def frame_period_s(self) -> float | None:
-        """None where a trigger, such as an encoder, sets the pace."""
-        if self.get("TriggerMode") != "On":
-            with suppress(CameraError, ZeroDivisionError):
-                period_s = 1 / _call(self._c.arv_camera_get_frame_rate, self._camera)
-                return period_s if 0 < period_s < math.inf else None
+    def is_triggered(self) -> bool:
+        """Whether a trigger, such as an encoder, sets the pace."""
+        if self.get("TriggerMode") == "On":
+            return True
+        selected = self.get("TriggerSelector")
+        if selected is None:
+            return False
+        modes = []
+        for trigger in _TRIGGERS:
+            with suppress(InputError):  # the camera has no such trigger
+                self.set("TriggerSelector", trigger)
+                modes.append(self.get("TriggerMode"))
+        with suppress(InputError):
+            self.set("TriggerSelector", selected)
+        return "On" in modes
+
+    def stated_period_s(self) -> float | None:
+        """By its frame rate, which many cameras obey only if a further feature is set."""
+        with suppress(CameraError, ZeroDivisionError):
+            period_s = 1 / _call(self._c.arv_camera_get_frame_rate, self._camera)
+            return period_s if 0 < period_s < math.inf else None
         return None
 
     def start(self) -> None:
@@ -197,20 +246,30 @@ class Camera:
     def _frame_in(self, buffer: int) -> CameraFrame:
         c, size, padding = self._c, c_size_t(), c_int()
         address = c.arv_buffer_get_data(buffer, byref(size))
-        c.arv_buffer_get_image_padding(buffer, byref(padding), None)
+        image = None
+        if c.arv_buffer_get_payload_type(buffer) in _IMAGE_PAYLOADS:
+            c.arv_buffer_get_image_padding(buffer, byref(padding), None)
+            image = (
+                c.arv_buffer_get_image_height(buffer),
+                c.arv_buffer_get_image_width(buffer),
+                c.arv_buffer_get_image_pixel_format(buffer),
+            )
         return CameraFrame(
             np.asarray((ctypes.c_ubyte * size.value).from_address(address)),
             c.arv_buffer_get_frame_id(buffer),
             c.arv_buffer_get_timestamp(buffer),
             c.arv_buffer_get_system_timestamp(buffer) / 1e9,
             padding.value,
+            image,
         )
 
-    def _node(self, feature: str) -> int:
+    def require(self, feature: str) -> int:
+        """The feature's node, or an InputError."""
         if node := self._c.arv_device_get_feature(self._device, feature.encode(errors="replace")):
             return node
         raise InputError(
-            f"The camera has no feature {feature!r}; arv-tool-0.8 features lists them."
+            f"The camera has no feature {feature!r}; `arv-tool-0.8 features`, "
+            "of the package aravis-tools-cli, lists them."
         )
 
     def _execute(self, command: str) -> None:
@@ -223,8 +282,12 @@ def _call(function: Any, *arguments: object) -> Any:
     result = function(*arguments, byref(error))
     if error:
         text = _text(error.contents.message).rstrip(". ")
+        of_device = error.contents.domain == library().arv_device_error_quark()
+        kind = (
+            CameraSilentError if of_device and error.contents.code in _UNANSWERED else CameraError
+        )
         library().g_error_free(error)
-        raise CameraError(text)
+        raise kind(text)
     return result
 
 

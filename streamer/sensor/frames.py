@@ -24,6 +24,8 @@ PIXEL_FORMATS = {
     0x01100005: PixelFormat("Mono12", 12, 16),
     0x01100025: PixelFormat("Mono14", 14, 16),
     0x01100007: PixelFormat("Mono16", 16, 16),
+    0x010C0004: PixelFormat("Mono10Packed", 10, 12),
+    0x010A0046: PixelFormat("Mono10p", 10, 10),
     0x010C0006: PixelFormat("Mono12Packed", 12, 12),
     0x010C0047: PixelFormat("Mono12p", 12, 12),
 }
@@ -41,6 +43,7 @@ class CameraFrame(NamedTuple):
     camera_ns: int = 0  # on the camera's own clock
     arrived: float = 0.0  # its first packet, in Unix seconds
     padding: int = 0  # bytes after each of its rows
+    image: tuple[int, int, int] | None = None  # its height, width and format's code, if it tells
 
 
 @dataclass(frozen=True)
@@ -62,6 +65,17 @@ class FrameLayout:
     def dtype(self) -> str:
         return "uint8" if self.format.bits == 8 else "uint16"
 
+    def difference_from(self, image: tuple[int, int, int]) -> str | None:
+        """In words, how a frame's own height, width and format differ from ours."""
+        height, width, code = image
+        if (height, width, PIXEL_FORMATS.get(code)) == (self.height, self.width, self.format):
+            return None
+        name = PIXEL_FORMATS[code].name if code in PIXEL_FORMATS else hex(code)
+        return (
+            f"the camera sends frames of {width} x {height} in {name}, "
+            f"but its features say {self.width} x {self.height} in {self.format.name}"
+        )
+
     def counts(self, data: NDArray[np.uint8], padding: int = 0) -> Raw | None:
         """(height, width), perhaps a view of the bytes; None if there are too few of them."""
         stored_bits, values = self.format.stored_bits, self.height * self.width
@@ -77,19 +91,28 @@ class FrameLayout:
         return self._unpacked(data[:size], values).reshape(self.height, self.width)
 
     def _unpacked(self, data: NDArray[np.uint8], values: int) -> Raw:
-        if self.format.stored_bits != 12:
-            return data.view("<u2") if self.format.stored_bits == 16 else data
-        if values % 2:
-            data = np.append(data, np.uint8(0))
-        first, middle, last = data.reshape(-1, 3).T.astype(np.uint16, order="C")
-        pairs = np.empty((len(first), 2), np.uint16)
-        # The two formats share the middle byte between two counts, and differ in the first count.
-        if self.format.name == "Mono12p":
-            pairs[:, 0] = first | (middle & 15) << 8
+        name, bits, stored_bits = self.format
+        if stored_bits == 8:
+            return data
+        if stored_bits == 16:
+            return data.view("<u2")
+        group = 5 if stored_bits == 10 else 3  # the fewest bytes that hold whole counts
+        if len(data) % group:
+            data = np.pad(data, (0, -len(data) % group))
+        byte = data.reshape(-1, group).T.astype(np.uint16, order="C")
+        counts = np.empty((byte.shape[1], group - 1), np.uint16)
+        if name.endswith("Packed"):
+            # The outer bytes hold the high bits of two counts, and the middle one their low bits.
+            low_bits = bits - 8
+            mask = 2**low_bits - 1
+            counts[:, 0] = byte[0] << low_bits | byte[1] & mask
+            counts[:, 1] = byte[2] << low_bits | byte[1] >> 4 & mask
         else:
-            pairs[:, 0] = first << 4 | middle & 15
-        pairs[:, 1] = last << 4 | middle >> 4
-        return pairs.reshape(-1)[:values]
+            # One stream of bits, the lowest first. Count i begins in byte i and ends in the next.
+            for i in range(group - 1):
+                skipped = i * (bits - 8)
+                counts[:, i] = (byte[i] >> skipped | byte[i + 1] << 8 - skipped) & 2**bits - 1
+        return counts.reshape(-1)[:values]
 
 
 class FrameCounter:

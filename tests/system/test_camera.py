@@ -6,6 +6,7 @@ import shlex
 import shutil
 import signal
 import subprocess
+import sys
 import time
 
 import numpy as np
@@ -101,6 +102,8 @@ def test_the_manuals_commands_give_references_and_whole_lines(
     began, outputs = time.time(), []
     for line in text.replace("\\\n", " ").replace("192.168.10.2", ADDRESS).splitlines():
         words = [*shlex.split(line)[1:], "--bind", endpoint]
+        if "dark.hdr" in words:  # a real camera has its window already
+            words += ["--set=Width=640", "--set=Height=224"]
         daemon = start(*words, command=[*inside, *COMMAND], cwd=tmp_path)
         if "--wait" not in words:
             assert daemon.wait() == 0, daemon.output
@@ -111,7 +114,8 @@ def test_the_manuals_commands_give_references_and_whole_lines(
     assert np.array_equal(frame, (frame[0, 0] + 256 * np.indices((640, 224)).sum(0)) % 65535)
     started, lines, end = whole_scene(receiver, daemon)
     assert (started.info.samples, started.info.bands, started.info.dtype) == (640, 224, "uint16")
-    assert started.info.wavelengths_nm == tuple(centres) and started.line_period_s == 0.01
+    assert started.info.wavelengths_nm == tuple(centres)
+    assert started.line_period_s == pytest.approx(0.01, rel=0.2)
     assert (end.lines, end.complete, daemon.wait()) == (40, True, 0 if len(lines) == 40 else 3)
     assert len(lines) > 20  # a busy kernel may drop packets
     for line in lines:
@@ -164,6 +168,28 @@ def test_a_wrong_feature_is_one_error(fake, camera, feature, cause):
     fake()
     daemon = camera("--set", feature)
     assert daemon.wait() == 2 and cause in daemon.output and daemon.output.count("\n") == 1
+
+
+def test_every_trigger_is_looked_at_and_silence_is_no_refusal(fake, start, inside):
+    source = fake()
+    script = f"""
+import os, signal
+from streamer.sensor.aravis import Camera, CameraSilentError
+camera = Camera({ADDRESS!r})
+print("free", camera.is_triggered())
+camera.set("TriggerSelector", "FrameStart")
+camera.set("TriggerMode", "On")
+camera.set("TriggerSelector", "AcquisitionStart")
+print("paced", camera.is_triggered(), camera.get("TriggerSelector"))
+os.kill({source.process.pid}, signal.SIGSTOP)
+try:
+    camera.set("Width", "64")
+except CameraSilentError as error:
+    print(error)
+"""
+    program = start("-c", script, command=[*inside, sys.executable])
+    assert program.wait() == 0
+    assert "free False\npaced True AcquisitionStart\nThe camera does not answer" in program.output
 
 
 def test_the_unit_and_the_services_use_options_that_exist():

@@ -1,3 +1,5 @@
+from ctypes.util import find_library
+
 import numpy as np
 import pytest
 
@@ -11,14 +13,15 @@ CODES = {each.name: code for code, each in PIXEL_FORMATS.items()}
 def packed(name, counts):
     """Bit by bit, as the Pixel Format Naming Convention draws them."""
     counts = [int(count) for count in counts]
-    if name == "Mono12p":
-        stream = sum(count << 12 * at for at, count in enumerate(counts))
-        return stream.to_bytes(-(-len(counts) * 12 // 8), "little")
-    if name == "Mono12Packed":
+    bits = PIXEL_FORMATS[CODES[name]].bits
+    if name.endswith("p"):
+        stream = sum(count << bits * at for at, count in enumerate(counts))
+        return stream.to_bytes(-(-len(counts) * bits // 8), "little")
+    if name.endswith("Packed"):
         data = b""
         for pair in zip(counts[::2], [*counts[1::2], 0], strict=False):
-            a, b = (f"{count:012b}" for count in pair)
-            data += int(a[:8] + b[8:] + a[8:] + b[:8], 2).to_bytes(3, "big")
+            a, b = (f"{count:0{bits}b}" for count in pair)
+            data += int(a[:8] + b[8:].zfill(4) + a[8:].zfill(4) + b[:8], 2).to_bytes(3, "big")
         return data[: -(-len(counts) * 12 // 8)]
     return b"".join(count.to_bytes(1 if name == "Mono8" else 2, "little") for count in counts)
 
@@ -84,3 +87,11 @@ def test_without_aravis_one_sentence_gives_the_remedy(monkeypatch):
     monkeypatch.setattr(aravis, "LIBRARY", "libaravis-absent.so")
     with pytest.raises(InputError, match="apt install libaravis"):
         aravis.library.__wrapped__()
+
+
+def test_an_aravis_without_the_newest_function_will_do(monkeypatch):
+    if not find_library("aravis-0.8"):
+        pytest.skip("needs Aravis")
+    monkeypatch.setitem(aravis._SIGNATURES, "arv_of_the_future", (None,))
+    monkeypatch.setattr(aravis, "_OPTIONAL", {"arv_of_the_future"})
+    assert aravis.library.__wrapped__().arv_of_the_future(1, 2) is None
