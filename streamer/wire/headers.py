@@ -14,6 +14,8 @@ MAX_COUNT = 2**53
 MAX_BLOCK_LINES = 256
 MAX_META_KEYS = 32
 LAST_UNIX_TIME = 1e11  # in the year 5138, so that milliseconds are not taken for seconds
+_LEAST_DURATION_S = 1e-9
+_MOST_DURATION_S = 1e9
 
 _UNSAFE_NAME = re.compile(r"^\.|[/\\\x00-\x1f\x7f-\x9f]")
 
@@ -38,10 +40,16 @@ def _known_values(meta: object) -> object:
     }
 
 
+def _plausible(seconds: float) -> float | None:
+    """No sensor has such a pace, and sums with it overflow, so it counts as not given."""
+    return seconds if _LEAST_DURATION_S <= seconds <= _MOST_DURATION_S else None
+
+
 Count = Annotated[int, Field(ge=0, le=MAX_COUNT)]
 Seconds = Annotated[float, Field(gt=-1e12, lt=1e12)]
 UnixTime = Annotated[float, Field(ge=0, le=LAST_UNIX_TIME)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+Duration = Annotated[Positive, AfterValidator(_plausible)]
 # Safe to print, and to put in a file.
 Identifier = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,63}$")]
 PerBand = list[float | bool] | None
@@ -88,8 +96,8 @@ class Description(Schema):
     reflectance_scale: Annotated[int, Field(gt=0)] | Positive | None = None
     endmembers: Annotated[int, Field(ge=1, le=MAX_BANDS + 1)] | None = None
     georeference: dict[str, str] | None = None
-    line_period_s: Positive | None = None
-    budget_s: Positive | None = None
+    line_period_s: Duration | None = None
+    budget_s: Duration | None = None
 
     @model_validator(mode="after")
     def _fits(self) -> Self:

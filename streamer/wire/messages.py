@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import asdict
 from typing import Any, TypeVar
 
@@ -26,6 +27,11 @@ META_RULE = (
     "or text of at most 256 characters"
 )
 WITH_PIXELS = ("line", BLOCK, REFERENCE)
+# msgpack allocates a list for the length that is claimed, before reading its items.
+_MOST_KEYS = 256
+_UNREADABLE = (ValueError, OverflowError, msgpack.UnpackException)
+# A line is worth having without any of these.
+_STAMPS = {"acquired", "sent", "time", "meta"}
 
 Header = dict[str, Any]
 Frame = bytes | memoryview
@@ -48,10 +54,9 @@ def decode(frames: Sequence[Frame]) -> tuple[str, Header, Frame | None]:
     if len(frames[0]) > MAX_HEADER_BYTES:
         raise MessageError(f"a header may have at most {MAX_HEADER_BYTES} bytes")
     try:
-        # msgpack allocates a list for the length that is claimed, before reading its items.
-        header = msgpack.unpackb(frames[0], max_array_len=MAX_BANDS, max_map_len=256)
-    except (ValueError, msgpack.UnpackException):
-        header = None
+        header = msgpack.unpackb(frames[0], max_array_len=MAX_BANDS, max_map_len=_MOST_KEYS)
+    except _UNREADABLE:
+        header = _readable_part(frames[0])
     if not isinstance(header, dict):
         raise MessageError("the header is not a msgpack map within the limits")
     if header.get("v") != VERSION:
@@ -66,6 +71,44 @@ def decode(frames: Sequence[Frame]) -> tuple[str, Header, Frame | None]:
         if len(payload) > MAX_CARRY_BYTES:
             raise MessageError(f"a carry may have at most {MAX_CARRY_BYTES} bytes")
     return kind, header, payload
+
+
+def _readable_part(packed: Frame) -> Header | None:
+    """A header in which some value breaks msgpack's limits, with bytes in its place."""
+    header = {}
+    reader = msgpack.Unpacker(max_array_len=0, max_map_len=0)
+    reader.feed(packed)
+    try:
+        keys = reader.read_map_header()
+        if keys > _MOST_KEYS:
+            return None
+        for _ in range(keys):
+            key = reader.unpack()
+            if not isinstance(key, str):
+                return None
+            start = reader.tell()
+            reader.skip()  # which allocates nothing
+            value = packed[start : reader.tell()]
+            header[key] = b"unreadable"  # no schema takes bytes
+            with suppress(*_UNREADABLE):
+                header[key] = msgpack.unpackb(
+                    value, max_array_len=MAX_BANDS, max_map_len=_MOST_KEYS
+                )
+    except _UNREADABLE:
+        return None
+    return header if reader.tell() == len(packed) else None
+
+
+def without_wrong_stamps(schema: type[Checked], header: Header) -> tuple[Checked, str]:
+    """Of a line or block that checked() refuses: the rest, and the names of what was left out."""
+    wrong = []
+    bare = header | dict.fromkeys(_STAMPS)
+    for key in sorted(_STAMPS):
+        try:
+            checked(schema, bare | {key: header.get(key)})
+        except MessageError:
+            wrong.append(key)
+    return checked(schema, header | dict.fromkeys(wrong)), " and ".join(wrong)
 
 
 def checked(schema: type[Checked], header: Header) -> Checked:
@@ -107,8 +150,8 @@ def describe_scene(info: SceneInfo, line_period_s: float | None, budget_s: float
     if len(packed) > MAX_HEADER_BYTES - 1024:  # room for the fields that are added on sending
         raise MessageError(f"its description does not fit a header of {MAX_HEADER_BYTES} bytes")
     fields = msgpack.unpackb(packed, strict_map_key=False)
-    checked(Description, fields)
-    return fields
+    taken = checked(Description, fields)
+    return fields | {"line_period_s": taken.line_period_s, "budget_s": taken.budget_s}
 
 
 def wire_dtype(name: str) -> np.dtype:

@@ -14,6 +14,7 @@ from streamer.errors import InputError
 from streamer.scene_info import MAX_LINE_BYTES, SceneInfo
 from streamer.wire.backlog import Held, HeldBlock, HeldLine, HeldReference
 from streamer.wire.events import Meta
+from streamer.wire.frame_counter import MAX_JUMP, FrameCount
 from streamer.wire.headers import (
     LAST_UNIX_TIME,
     MAX_BLOCK_LINES,
@@ -22,7 +23,6 @@ from streamer.wire.headers import (
     ReferenceKind,
 )
 from streamer.wire.messages import MAX_HEADER_BYTES, META_RULE, wire_dtype
-from streamer.wire.rows import MAX_JUMP
 
 _BLOCK_BYTES = 2**22  # past this, one message saves nothing and fills ZeroMQ's queues
 _META = TypeAdapter(CheckedMeta, config=ConfigDict(strict=True))
@@ -36,6 +36,12 @@ class LineMaker:
         self._info, self._period_s = info, line_period_s or 0.0
         self._shape, self._dtype = (info.samples, info.bands), wire_dtype(info.dtype)
         self._last_acquired = -np.inf
+        self._count = FrameCount(expected=origin)
+
+    @property
+    def shift(self) -> int:
+        """What is added to the caller's rows, since its counter has begun again."""
+        return self._count.shift
 
     def line(
         self,
@@ -46,7 +52,8 @@ class LineMaker:
         meta: Mapping[str, Any] | None,
         copy: bool,
     ) -> HeldLine:
-        row, pixels = self._checked_row(row, 1), np.asarray(pixels)
+        row, counted = self._placed(row, 1)
+        pixels = np.asarray(pixels)
         if pixels.shape != self._shape:
             raise InputError(
                 f"A line must have shape {self._shape} (samples, bands), not {pixels.shape}."
@@ -54,7 +61,7 @@ class LineMaker:
         unix = acquired + _unix_offset() if unix is None else _checked_time(unix)
         held = None if meta is None else checked_meta(meta)
         line = HeldLine(row, acquired, self._frame(pixels, copy), unix, held)
-        self._advance(row, 1, acquired)
+        self._advance(row, 1, acquired, counted)
         return line
 
     def blocks(
@@ -74,7 +81,7 @@ class LineMaker:
             raise InputError(f"A block must have shape {shape}, not {pixels.shape}.")
         if not (count := len(pixels)):
             return []
-        row = self._checked_row(row, count)
+        row, counted = self._placed(row, count)
         if acquired is None:
             # A source that runs ahead of its period must not date lines before earlier ones.
             step = max(0.0, min(self._period_s, (now - self._last_acquired) / count))
@@ -90,13 +97,13 @@ class LineMaker:
             raise InputError(f"meta must be a list with a mapping for each of the {count} lines.")
         metas = None if meta is None else [checked_meta(each or {}) for each in meta]
         block = HeldBlock(row, instants, self._frame(pixels, copy), times, metas)
-        self._advance(row, count, instants[-1])
+        self._advance(row, count, instants[-1], counted)
         return _within_limits(block)
 
     def references(
         self, dark: ArrayLike | None, white: ArrayLike | None, row: int | None
     ) -> list[HeldReference]:
-        row = self._checked_row(row, 1)
+        row, _ = self._placed(row, 1)
         if row < self.next_row:
             raise InputError(f"References cannot apply from row {row}, which has been passed.")
         if dark is None and white is None:
@@ -126,14 +133,20 @@ class LineMaker:
             mean = frames.sum(axis=0, dtype=float, where=sound) / sound.sum(axis=0)
         return mean.astype("<f4").tobytes()
 
-    def _checked_row(self, row: int | None, count: int) -> int:
-        row = self.next_row if row is None else operator.index(row)
+    def _placed(self, given: int | None, count: int) -> tuple[int, FrameCount]:
+        """The first row of so many lines, and the caller's counter after them."""
+        counted = self._count
+        row = self.next_row - counted.shift if given is None else operator.index(given)
+        if self._info.lines is None and 0 <= row < MAX_COUNT:
+            counted = counted.after(row, count)
+            row += counted.shift
         if not self._origin <= row <= (self._info.lines or MAX_COUNT) - count:
             outside = row if row < self._origin else row + count - 1
             raise InputError(f"Row {outside} is outside scene {self._info.name!r}.")
-        return row
+        return row, counted
 
-    def _advance(self, row: int, count: int, acquired: float) -> None:
+    def _advance(self, row: int, count: int, acquired: float, counted: FrameCount) -> None:
+        self._count = counted
         after_a_wild_row = self._info.lines is None and row + MAX_JUMP < self.next_row
         if row + count > self.next_row or after_a_wild_row:
             self.next_row = row + count

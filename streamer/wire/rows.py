@@ -4,10 +4,9 @@ from bisect import bisect_right
 from collections.abc import Callable
 
 from streamer.wire.events import Line
+from streamer.wire.frame_counter import BEARING_OUT, MAX_JUMP
 
 MAX_GAPS = 65_536
-MAX_JUMP = 1024  # rows that a stream may skip without the lines after them bearing it out
-_BEARING_OUT = 16
 
 
 class RowLedger:
@@ -80,7 +79,7 @@ class Numbering:
             if waiting and abs(row - waiting[-1][0].row) - lost > MAX_JUMP:
                 self._refuse_waiting()
             waiting.append((line, lost))
-            if len(waiting) == _BEARING_OUT:
+            if len(waiting) == BEARING_OUT:
                 self._accept_waiting()
 
     def settle(self, lines: int | None = None, lost: int = 0) -> None:

@@ -216,6 +216,8 @@ class Sender:
             scene = self._open_scene()
             announced = scene.start["lines"]
             lines = (announced or self._lines.next_row) if lines is None else operator.index(lines)
+            if lines < self._lines.next_row:
+                lines += self._lines.shift  # it is the caller's counter, which has begun again
             if not self._lines.next_row <= lines <= (announced or MAX_COUNT):
                 raise InputError(f"Scene {scene.start['name']!r} cannot end with {lines} lines.")
             self._end(scene, lines, complete=lines >= (announced or 0))
