@@ -195,6 +195,10 @@ PUBLISHING = [
     Flag(
         "live", "--mqtt-ca FILE", "The certificate that signed the broker's.", shown="the system's"
     ),
+    Flag("live", "--mqtt-cert", "Our own certificate, for a broker that asks for one.", type=FILE),
+    Flag("live", "--mqtt-key", "Its private key.", shown="in the same file", type=FILE),
+    Flag("live", "--mqtt-client-id", "Our name at the broker.", shown="random", metavar="ID"),
+    Flag("live", "--mqtt-status", "Keep online or offline in this topic.", metavar="TOPIC"),
     JSON,
 ]
 

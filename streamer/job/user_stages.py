@@ -47,7 +47,7 @@ def load_stages(given: Any, assignments: Iterable[str] = ()) -> list[Stage]:
 
 def description_of(stage: Stage) -> dict[str, Any]:
     """Plain values that change with a user's stage, its options or the files of its code."""
-    kind = type(stage)
+    kind: type = type(stage)
     values = {x.name: getattr(stage.options, x.name) for x in fields(stage.options)}
     # An option that names a file, such as a fitted model, counts by that file's state.
     named = [x for x in values.values() if isinstance(x, str | Path) and os.path.isfile(x)]  # noqa: PTH113
@@ -62,7 +62,8 @@ def description_of(stage: Stage) -> dict[str, Any]:
 
 def code_digest(stages: Iterable[Stage]) -> str:
     """Equal in two processes that have loaded the same code for these stages."""
-    return hashlib.sha256(b"".join(_code_of(type(stage)) for stage in stages)).hexdigest()
+    kinds: list[type] = [type(stage) for stage in stages]
+    return hashlib.sha256(b"".join(map(_code_of, kinds))).hexdigest()
 
 
 def forget_stages() -> None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from traceback import extract_tb
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 
@@ -17,7 +17,9 @@ from streamer.errors import ExitCode, StreamerError
 from streamer.job.known_spectra import Naming
 from streamer.scene_info import SceneInfo
 from streamer.wire import Line
+from streamer.wire.events import NoticeKind
 
+NOTICE_KINDS = (*get_args(NoticeKind), "error", "overload", "replay", "stopping")
 STATUS_LINES = 1200  # whose timings a status holds at least, for an observer that is new
 
 
@@ -110,7 +112,7 @@ class Observer:
         """Called when any observer has asked, and as a span ends. None is between two spans."""
 
     def notice(self, kind: str, text: str) -> None:
-        """The kinds of the wire's Notice, and error, overload, replay and stopping. Any thread."""
+        """Of one of NOTICE_KINDS. Any thread."""
 
     def finished(self, span: SceneSpan, outcome: SceneOutcome) -> None:
         """Called on the finisher's thread, once the data files and report.json are written."""

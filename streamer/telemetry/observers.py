@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from pathlib import Path
+from typing import Any
 
 import zmq
 
@@ -33,11 +33,11 @@ def observing(
     publish_also: str | None = None,
     metrics: str | None = None,
     mqtt: str | None = None,
-    mqtt_password_file: Path | None = None,
-    mqtt_ca: Path | None = None,
     json_lines: bool = False,
+    **mqtt_options: Any,
 ) -> Iterator[list[Observer]]:
-    """Enter and leave on the live thread."""
+    """Enter and leave on the live thread. Leaving raises if the broker has missed events."""
+    login = {name.removeprefix("mqtt_"): x for name, x in mqtt_options.items() if x is not None}
     observers: list[Observer] = []
     with ExitStack() as stack:
         stack.enter_context(spooled_output())
@@ -48,11 +48,12 @@ def observing(
         broker = None
         if mqtt is not None:
             from streamer.telemetry.mqtt import MqttEvents
+            from streamer.telemetry.mqtt_login import Login
 
-            observers.append(broker := MqttEvents(mqtt, mqtt_password_file, mqtt_ca))
+            observers.append(broker := MqttEvents(mqtt, Login(**login)))
             stack.callback(broker.close)
-        elif mqtt_password_file or mqtt_ca:
-            raise InputError("--mqtt-password-file and --mqtt-ca need --mqtt.")
+        elif login:
+            raise InputError(f"--mqtt-{min(login).replace('_', '-')} needs --mqtt.")
         if metrics is not None:
             from streamer.telemetry.prometheus import Metrics, serving
 

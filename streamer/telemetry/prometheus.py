@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from itertools import product
 from urllib.parse import urlsplit
 
 import numpy as np
@@ -13,10 +14,15 @@ from prometheus_client import (
     ProcessCollector,
     start_http_server,
 )
-from prometheus_client.core import HistogramMetricFamily
+from prometheus_client.core import (
+    CounterMetricFamily,
+    GaugeMetricFamily,
+    HistogramMetricFamily,
+    Metric,
+)
 
 from streamer.errors import InputError
-from streamer.processor.observer import LiveStatus, Observer, SceneOutcome, SceneSpan
+from streamer.processor.observer import NOTICE_KINDS, LiveStatus, Observer, SceneOutcome, SceneSpan
 
 UPDATE_EVERY_S = 1.0
 LATENCY_BUCKETS_S = (0.001, 0.002, 0.004, 0.0083, 0.016, 0.032, 0.064, 0.25, 1.0, 4.0, np.inf)
@@ -44,6 +50,17 @@ class _Latencies:
         )
 
 
+class _DroppedEvents:
+    def __init__(self, count: Callable[[], int]) -> None:
+        self._count = count
+
+    def collect(self) -> Iterator[Metric]:
+        count = self._count()
+        meaning = "Events that the MQTT broker did not take."
+        yield CounterMetricFamily("hsi_mqtt_events_dropped", meaning, count)
+        yield GaugeMetricFamily("hsi_mqtt_dropped_events", f"{meaning} The older name.", count)
+
+
 class Metrics(Observer):
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
         self.registry = registry = CollectorRegistry()
@@ -61,13 +78,18 @@ class Metrics(Observer):
         self._late = counter("lines_late", "Lines past their deadline or without a live result.")
         self._lost = counter("lines_lost", "Lines missing from finished scenes.")
         self._scenes = counter("scenes", "Finished scenes.", "verdict")
-        self._events = counter("events", "Notices to the operator.", "kind")
+        self._notices = [
+            counter("notices", "Notices to the operator.", "kind"),
+            counter("events", "The older name of hsi_notices_total.", "kind"),
+        ]
         self._streaming = gauge("streaming", "1 while a scene's lines arrive.")
         self._on_time = gauge("on_time", "0 while the scene in hand is set to miss its deadline.")
         self._parts = gauge("latency_part_seconds", "Mean over the recent lines.", "part")
         self._used = gauge("budget_used_ratio", "Of the last finished scene.", "by")
         for verdict in "met", "missed", "failed":
             self._scenes.labels(verdict)
+        for notices, kind in product(self._notices, NOTICE_KINDS):
+            notices.labels(kind)  # an alert sees no increase in a series that first appears at 1
         self._on_time.set(1)
         self._clock, self._next_update = clock, 0.0
         self._newest = ""  # the key of the span that began last
@@ -75,8 +97,7 @@ class Metrics(Observer):
         self._counted: dict[str, tuple[int, int]] = {}
 
     def watch_dropped_events(self, count: Callable[[], int]) -> None:
-        meaning = "Events that the MQTT broker did not take in time."
-        Gauge("hsi_mqtt_dropped_events", meaning, registry=self.registry).set_function(count)
+        self.registry.register(_DroppedEvents(count))  # type: ignore[arg-type]
 
     def started(self, span: SceneSpan, line_period_s: float) -> None:
         self._newest = span.key
@@ -98,7 +119,8 @@ class Metrics(Observer):
                 self._parts.labels(part).set(ms / 1e3)
 
     def notice(self, kind: str, text: str) -> None:
-        self._events.labels(kind).inc()
+        for notices in self._notices:
+            notices.labels(kind).inc()
 
     def finished(self, span: SceneSpan, outcome: SceneOutcome) -> None:
         if (report := outcome.deadline) is not None:

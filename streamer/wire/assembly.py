@@ -1,5 +1,6 @@
 """Turns start, line and end messages into whole scenes, one after another."""
 
+import math
 import time
 from collections import OrderedDict
 from collections.abc import Callable
@@ -28,6 +29,7 @@ from streamer.wire.rows import Numbering, RowLedger
 Stamped = TypeVar("Stamped", LineHeader, BlockHeader)
 
 REMEMBERED_SCENES = 2048
+_STEP_BACK_S = 1.0  # from one line's stamp to the next: more than jitter or swapped rows explain
 _VALIDATE_LINE = LineHeader.__pydantic_validator__.validate_python
 
 
@@ -53,6 +55,7 @@ class OpenScene:
     rows: RowLedger
     numbering: Numbering | None = None  # of a stream of unknown length, until its end
     references: dict[tuple[int, str], Reference] = field(default_factory=dict)  # the latest
+    last_stamp: float = -math.inf  # of acquisition, on our clock
     ending: SceneEnded | None = None  # its end has come, but lines may be just behind it
 
     def __post_init__(self) -> None:
@@ -67,6 +70,17 @@ class OpenScene:
         # Only an outage of a buffering sender explains a longer jump.
         bounded = self.start_seq is None and self.numbering.origin is not None
         return self.rows.next_row + MAX_LINES if bounded else MAX_COUNT
+
+    def believed(self, acquired: float, sent: float) -> float:
+        """When a line was acquired, so that one wild stamp misleads no timer.
+
+        That was not after it was sent, nor long before the last line. If the next stamp is as
+        early, the clock has stepped, and it is believed.
+        """
+        if acquired > sent:
+            return sent
+        last, self.last_stamp = self.last_stamp, acquired
+        return last if acquired < last - _STEP_BACK_S else acquired
 
     def lost_before(self, seq: int | None, count: int) -> int:
         """Note a message of so many numbers; gives how many the sender has left out before it."""
@@ -106,7 +120,8 @@ class Assembly:
         if len(self.records) > REMEMBERED_SCENES:
             self.records.popitem(last=False)
         self.close("the next scene began before its end")
-        first_row = max(first_row, record.through_row)  # that acknowledgement may have been lost
+        written = range(first_row, record.through_row)  # that acknowledgement may have been lost
+        first_row = max(first_row, record.through_row)
         kept = record.carry or (None if carry is None else bytes(carry))
         started = SceneStarted(
             scene_id,
@@ -122,7 +137,9 @@ class Assembly:
         self.open = OpenScene(started, scene_id, shape, dtype, seq, next_seq, RowLedger(first_row))
         if info.lines is None:
             known = first_row if first_row or start.origin is not None else None
-            self.open.numbering = Numbering(known, self._begin_at, self._accept, self._refuse)
+            self.open.numbering = Numbering(
+                known, self._begin_at, self._accept, self._refuse, self._is_missing, written
+            )
         self._events.append(started)
 
     def take_expected(
@@ -139,7 +156,8 @@ class Assembly:
         """
         rows, numbering = scene.rows, scene.numbering
         row = rows.next_row
-        if header.get("row") != row or header.get("scene") != scene.scene_id or scene.ending:
+        counted = row if numbering is None else row - numbering.shift
+        if header.get("row") != counted or header.get("scene") != scene.scene_id or scene.ending:
             return False
         if numbering is None:
             if row == scene.started.info.lines:
@@ -160,7 +178,12 @@ class Assembly:
             pixels = pixels.astype(scene.dtype.newbyteorder("="))  # as in read_pixels
         pixels.setflags(write=False)
         sent, shift_s = _on_our_clock(given.sent, now, offset_s)
-        scheduled = sent if given.acquired is None or shift_s is None else given.acquired + shift_s
+        scheduled = sent
+        if given.acquired is not None and shift_s is not None:
+            scheduled = given.acquired + shift_s
+            if not scene.last_stamp - _STEP_BACK_S <= scheduled <= sent:
+                return False
+            scene.last_stamp = scheduled
         unix = _unix_time(scheduled) if given.time is None else given.time
         replayed = header.get("replayed") is True
         meta = given.meta or {}
@@ -171,6 +194,7 @@ class Assembly:
         rows.arrived += 1
         if numbering is not None:
             numbering.next_row = rows.next_row
+            numbering.newest = line
         self._counters.lines += 1
         self._counters.replayed += replayed
         return True
@@ -196,18 +220,14 @@ class Assembly:
         lost = scene.lost_before(seq, count)
         given = given or self._stamped(LineHeader, header).as_block()
         _check_at_most("row", given.row, scene.row_limit() - count)
-        for each in given.acquired, given.time, given.meta:
-            if each is not None and len(each) != count:
-                raise MessageError(
-                    f"acquired, time and meta must hold an item for each of {count} lines"
-                )
         shape = (count, *scene.shape) if is_block else scene.shape
         block = messages.read_pixels(frame, shape, scene.dtype).reshape(count, *scene.shape)
         sent, shift_s = _on_our_clock(given.sent, now, offset_s)
         if given.acquired is None or shift_s is None:
             schedule = [sent] * count
         else:
-            schedule = [acquired + shift_s for acquired in given.acquired]
+            schedule = [scene.believed(acquired + shift_s, sent) for acquired in given.acquired]
+            sent = max(sent, *schedule)
         times = given.time or map(_unix_time, schedule)
         rows = range(given.row, given.row + count)
         metas = given.meta or [None] * count
@@ -233,6 +253,7 @@ class Assembly:
         if scene is None or header.get("scene") != scene.scene_id:
             raise MessageError("a reference must belong to the open scene")
         given, rows = checked(headers.ReferenceHeader, header), scene.rows
+        given.row += scene.numbering.shift if scene.numbering else 0
         counts = messages.read_pixels(frame, scene.shape, messages.wire_dtype("float32"))
         if rows.arrived and given.row < rows.next_row:
             if header.get("replayed") is True:
@@ -250,8 +271,11 @@ class Assembly:
         if scene is None or end.scene != scene.scene_id:
             return
         if (numbering := scene.numbering) is not None:
-            numbering.settle(lines, scene.lost_before(seq, 1))
-            if lines == numbering.highest_wild + 1:
+            lost = scene.lost_before(seq, 1)
+            numbering.settle(lines, lost)
+            if numbering.shift:
+                lines = scene.rows.next_row + lost  # the sender's count has begun again
+            elif lines == numbering.highest_wild + 1:
                 lines = None  # the sender has counted up to the wild row
         seen, announced = scene.rows.next_row, scene.started.info.lines
         most = announced or (seen + MAX_LINES if scene.start_seq is None else MAX_COUNT)
@@ -281,13 +305,13 @@ class Assembly:
         self._events.append(replace(ended, counters=replace(self._counters)))
 
     def _stamped(self, schema: type[Stamped], header: Header) -> Stamped:
-        """A wrong time or meta is refused, but does not cost the line."""
+        """A wrong time or meta is left out, but does not cost the line."""
         try:
             return checked(schema, header)
         except MessageError as error:
-            bare = checked(schema, header | {"time": None, "meta": None})
-            self._refuse(f"{error}; row {bare.row} is kept without its time and meta")
-            return bare
+            rest, wrong = messages.without_wrong_stamps(schema, header)
+            self._refuse(f"{error}; row {rest.row} is kept without its {wrong}")
+            return rest
 
     def _accept(self, line: Line) -> None:
         assert self.open is not None
@@ -300,6 +324,10 @@ class Assembly:
         counters.replayed += line.replayed
         counters.reordered += behind
         self._events.append(line)
+
+    def _is_missing(self, row: int) -> bool:
+        assert self.open is not None
+        return self.open.rows.gap_of(row) is not None
 
     def _begin_at(self, origin: int) -> None:
         """Withdraw the scene, which has had no line, and start it again at its true first row."""

@@ -163,6 +163,15 @@ class BlockHeader(Schema):
     time: list[UnixTime] | None = None
     meta: list[CheckedMeta | None] | None = None
 
+    @model_validator(mode="after")
+    def _fits(self) -> Self:
+        for items in self.acquired, self.time, self.meta:
+            if items is not None and len(items) != self.count:
+                raise ValueError(
+                    f"acquired, time and meta must hold an item for each of {self.count} lines"
+                )
+        return self
+
 
 class ReferenceHeader(Schema):
     kind: ReferenceKind

@@ -4,9 +4,10 @@ from bisect import bisect_right
 from collections.abc import Callable
 
 from streamer.wire.events import Line
-from streamer.wire.frame_counter import BEARING_OUT, MAX_JUMP
+from streamer.wire.frame_counter import BEARING_OUT, MAX_JUMP, begins_again, lost_in_wrap
 
 MAX_GAPS = 65_536
+_JITTER_S = 1e-3  # of the times that we work out for lines without one
 
 
 class RowLedger:
@@ -25,8 +26,7 @@ class RowLedger:
                 self._gaps.append(range(self.next_row, row))
             self.next_row = row + 1
         else:
-            index = bisect_right(self._gaps, row, key=lambda gap: gap.start) - 1
-            if index < 0 or row not in self._gaps[index]:
+            if (index := self.gap_of(row)) is None:
                 return False
             gap = self._gaps[index]
             rest = (range(gap.start, row), range(row + 1, gap.stop))
@@ -36,16 +36,25 @@ class RowLedger:
         self.arrived += 1
         return True
 
+    def gap_of(self, row: int) -> int | None:
+        """The number of the gap in which a row lies, if it does."""
+        index = bisect_right(self._gaps, row, key=lambda gap: gap.start) - 1
+        return index if index >= 0 and row in self._gaps[index] else None
+
     def missing(self, lines: int) -> int:
         """How many rows have not come, in a scene of this many lines."""
         return max(lines, self.next_row) - self._first_row - self.arrived
 
 
 class Numbering:
-    """Finds where a stream of unknown length begins, and keeps wild row numbers out of it.
+    """Finds where a stream of unknown length begins, and keeps its rows rising.
 
-    A line whose row is in doubt waits until the next ones decide. `lost` is always the number of
-    lines just before it that the sender had, and that did not arrive.
+    A line whose row is in doubt waits until the next ones decide. If they go on from it, the
+    sensor's counter has jumped ahead, which leaves a gap, or has begun again, and is shifted so
+    that the rows go on. If they do not, it was wild or repeated.
+
+    `lost` is always the number of lines just before a line that the sender had, and that did not
+    arrive. `written` are rows that we have acknowledged, and that the sender may yet replay.
     """
 
     def __init__(
@@ -54,33 +63,37 @@ class Numbering:
         begin_at: Callable[[int], None],
         accept: Callable[[Line], None],
         refuse: Callable[[str], None],
+        is_missing: Callable[[int], bool],
+        written: range = range(0),
     ) -> None:
         self.origin = None if first_row is None else 0  # an inferred one; None while in doubt
         self.highest_wild = -1
+        self.shift = 0  # from the sender's rows to ours
         self.next_row = first_row or 0
+        self.newest: Line | None = None
         self.waiting: list[tuple[Line, int]] = []
-        self._begin_at, self._accept, self._refuse = begin_at, accept, refuse
+        self._begin_at = begin_at
+        self._accept = accept
+        self._refuse = refuse
+        self._is_missing = is_missing
+        self._written = written
 
     def add(self, line: Line, lost: int) -> None:
-        row, waiting = line.row, self.waiting
+        line.row = row = line.row + self.shift
         if self.origin is None:
-            waiting.append((line, lost))
-            if row <= lost or len(waiting) == 2:
+            self.waiting.append((line, lost))
+            if row <= lost or len(self.waiting) == 2:
                 self._choose_origin()
-        elif row < self.origin:
-            self._refuse(f"row {row} lies before the stream's first row, {self.origin}")
-        elif row - lost <= self.next_row + MAX_JUMP:
-            if waiting:
-                self._refuse_waiting()
-            if row >= self.next_row:
-                self.next_row = row + 1
+        elif self.next_row <= row <= self.next_row + lost + MAX_JUMP:
+            if self.waiting:
+                self._dismiss_waiting()
+            self.next_row = row + 1
+            self.newest = line
+            self._accept(line)
+        elif row in self._written or (self._is_missing(row) and not self._goes_on(line, lost)):
             self._accept(line)
         else:
-            if waiting and abs(row - waiting[-1][0].row) - lost > MAX_JUMP:
-                self._refuse_waiting()
-            waiting.append((line, lost))
-            if len(waiting) == BEARING_OUT:
-                self._accept_waiting()
+            self._doubt(line, lost)
 
     def settle(self, lines: int | None = None, lost: int = 0) -> None:
         """No more lines come. lines is the row past the sender's last one, if it said."""
@@ -88,9 +101,34 @@ class Numbering:
             self._choose_origin()
         elif self.origin is None and lines and lost:
             self._begin(max(0, lines - lost))
-        if len(self.waiting) > 1:
+        if len(self.waiting) > 1 and self.waiting[0][0].row > self.next_row:
             self._accept_waiting()
-        self._refuse_waiting()
+        self._dismiss_waiting()
+
+    def _doubt(self, line: Line, lost: int) -> None:
+        if not self._goes_on(line, lost):
+            self._dismiss_waiting()
+        self.waiting.append((line, lost))
+        first = self.waiting[0][0]
+        if first.row > self.next_row:
+            borne_out = len(self.waiting) == BEARING_OUT
+        elif begins_again(first.row - self.shift, self.next_row - self.shift):
+            borne_out = len(self.waiting) == 2
+        else:
+            borne_out = len(self.waiting) == BEARING_OUT
+            if borne_out and self.newest and first.time < self.newest.time - _JITTER_S:
+                self._dismiss_waiting()  # their stamps show that they are repeated
+                return
+        if borne_out:
+            self._accept_waiting()
+
+    def _goes_on(self, line: Line, lost: int) -> bool:
+        """Whether it follows the lines that wait."""
+        if not self.waiting:
+            return False
+        last = self.waiting[-1][0]
+        step = abs(line.row - last.row)
+        return 0 < step <= lost + (MAX_JUMP if last.row > self.next_row else BEARING_OUT)
 
     def _choose_origin(self) -> None:
         waiting, self.waiting = self.waiting, []
@@ -108,13 +146,29 @@ class Numbering:
             self._begin_at(origin)
 
     def _accept_waiting(self) -> None:
+        lowest = min(line.row for line, _ in self.waiting)
+        further = 0
+        if lowest < self.next_row:
+            lost = self.waiting[0][1]
+            if self.newest is None:  # in a replay, lost counts from the scene's start
+                lost = max(0, lost - self.next_row)
+            lost = max(lost, lost_in_wrap(lowest - self.shift, self.next_row - self.shift))
+            further = self.next_row + lost - lowest
+        self.shift += further
         for line, _ in self.waiting:
+            line.row += further
             self.next_row = max(self.next_row, line.row + 1)
+            self.newest = line
             self._accept(line)
         self.waiting.clear()
 
-    def _refuse_waiting(self) -> None:
+    def _dismiss_waiting(self) -> None:
         for line, _ in self.waiting:
-            self.highest_wild = max(self.highest_wild, line.row)
-            self._refuse(f"row {line.row} is wild, as the stream is at row {self.next_row}")
+            if line.row > self.next_row:
+                self.highest_wild = max(self.highest_wild, line.row)
+                self._refuse(f"row {line.row} is wild, as the stream is at row {self.next_row}")
+            elif line.row < (self.origin or 0):
+                self._refuse(f"row {line.row} lies before the stream's first row, {self.origin}")
+            else:
+                self._accept(line)  # which counts it as a repeat
         self.waiting.clear()

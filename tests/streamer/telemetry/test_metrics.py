@@ -42,6 +42,17 @@ def test_the_metrics_agree_with_the_reports(rig):
     assert after["hsi_budget_used_ratio", "busy"] == second.busy_ms / second.budget_ms
 
 
+def test_counters_start_at_zero_and_keep_their_older_names():
+    metrics = Metrics()
+    metrics.watch_dropped_events(lambda: 7)
+    metrics.notice("error", "")
+    with serving(metrics, "127.0.0.1:0") as url:
+        found = scrape(url)
+    for name in "hsi_notices_total", "hsi_events_total":
+        assert (found[name, "gap"], found[name, "overload"], found[name, "error"]) == (0, 0, 1)
+    assert found["hsi_mqtt_events_dropped_total",] == found["hsi_mqtt_dropped_events",] == 7
+
+
 def test_a_line_that_comes_after_the_next_cut_began_is_counted(rig):
     rig.observers = [metrics := Metrics(lambda: rig.now)]
     with serving(metrics, "127.0.0.1:0") as url:

@@ -128,20 +128,25 @@ def test_a_processor_that_takes_no_references_is_named(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "meta", [{"a": [1]}, {"a": "x" * 257}, {1: 2}, dict.fromkeys(map(str, range(33)), 0), "text"]
+    "meta",
+    [
+        *({"a": value} for value in ([1], "x" * 257, [0] * 5000)),
+        *(dict.fromkeys(map(str, range(keys)), 0) for keys in (33, 300)),
+        {1: 2},
+        "text",
+    ],
 )
 def test_meta_past_its_limits_is_refused_but_costs_a_plain_sender_no_line(meta):
     with pytest.raises(InputError, match="at most 32 names"):
         maker().line(pixels_of(0), None, 0.0, None, meta, True)
-    if meta == {1: 2}:
-        return  # msgpack refuses such a header as a whole
     processor = Rig().add_processor()
     start = {"name": "s", "samples": 2, "bands": 3, "dtype": "int32"}
     processor.inbox.append([messages.encode("start", scene="s", **start)])
-    header = messages.encode("line", scene="s", row=0, meta=meta)
+    header = messages.encode("line", scene="s", row=0, meta=meta, time=5.0)
     processor.inbox.append([header, pixels_of(0).tobytes()])
     processor.read()
     assert rows_of(processor) == [0] and processor.side.counters.malformed == 1
+    assert of_type(processor.events, Line)[0].time == 5
 
 
 def test_references_from_before_the_first_line_follow_the_stream_to_its_first_row():
