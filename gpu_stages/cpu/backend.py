@@ -1,9 +1,11 @@
 """The CPU back end's kernels over blocks. They release the GIL, so blocks run in parallel."""
 
+import operator
 import os
 import threading
 from collections import deque
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -26,11 +28,13 @@ from gpu_stages.core.solver import Solver
 from gpu_stages.cpu import buffers
 from gpu_stages.cpu.compiled import blocks, paired, products
 from gpu_stages.cpu.compiled import skewers as skewer_kernels
+from gpu_stages.cpu.integer_map import IntegerMap
 from gpu_stages.cpu.line_engine import CpuLineEngine
 from gpu_stages.cpu.operands import BlockLines, Operands, Sums, Workspace, strip_for
 from gpu_stages.cpu.rings import CpuLocalExtremes, CpuNeighbours
 from gpu_stages.jit.loader import for_fixed_types
 
+T = TypeVar("T")
 MOST_THREADS = 8  # beyond this, memory bandwidth and the GIL leave nothing to gain
 
 
@@ -69,20 +73,15 @@ class CpuBackend:
         return sums.moments(int(np.count_nonzero(lines.valid)))
 
     def project(self, block: Block, reduction: Affine) -> CpuPoints:
-        lines = BlockLines(block)
-        panels = buffers.panels_of(reduction, block.cleaning.shift)
-        outputs = len(reduction.offset)
-        values = buffers.tiled_zeros(block.size, outputs, buffers.WIDEST_VECTOR)
-        space = Workspace(block.cleaning, strip_for(block.cleaning))
-        blocks.project(*lines.cleaned_in(space), panels, outputs, values)
-        return CpuPoints(values, lines.valid.ravel())
+        whole = block.spp_weights is None
+        return _mapped(block, reduction, _laid_out(_whitening, block.cleaning, reduction, whole))
 
     def coordinates(self, block: Block, affine: Affine) -> Floats:
         if isinstance(affine, ConstantAffine) and block.stop - block.start == 1:
             (line,) = block.lines()
             if line is not None and block.spp_weights is None:
-                return _line_map(block.cleaning, affine)(line)
-        values, valid = self.project(block, affine)
+                return _laid_out(_LineMap, block.cleaning, affine)(line)
+        values, valid = _mapped(block, affine, _whitening(block.cleaning, affine, False))
         found = values[: block.size, : len(affine.offset)].copy()
         found[~valid] = np.nan
         return found.reshape(*block.shape, -1)
@@ -96,7 +95,7 @@ class CpuBackend:
 
     def unmix(self, block: Block, solver: Solver) -> tuple[Floats, Floats]:
         lines, space = BlockLines(block), Workspace(block.cleaning, strip_for(block.cleaning))
-        model = Operands(block.cleaning, solver)
+        model = _laid_out(Operands, block.cleaning, solver, None, block.spp_weights is not None)
         results = model.results(*block.shape)
         blocks.unmix(*lines.cleaned_in(space), model.arguments, results, np.empty(0, np.int64))
         return results[:2]
@@ -128,11 +127,27 @@ class CpuBackend:
         return CpuLocalExtremes(cleaning, window, skewers)
 
 
+def _mapped(block: Block, affine: Affine, integers: IntegerMap) -> CpuPoints:
+    lines = BlockLines(block)
+    panels = buffers.panels_of(affine, block.cleaning.shift)
+    outputs = len(affine.offset)
+    values = buffers.tiled_zeros(block.size, outputs, buffers.WIDEST_VECTOR)
+    space = Workspace(block.cleaning, strip_for(block.cleaning))
+    blocks.project(*lines.cleaned_in(space), panels, outputs, integers.arguments, values)
+    return CpuPoints(values, lines.valid.ravel())
+
+
+def _whitening(cleaning: CleaningRule, reduction: Affine, wanted: bool) -> IntegerMap:
+    outputs = len(reduction.offset)
+    integers = IntegerMap(cleaning, strip_for(cleaning), (outputs + 1) * wanted, outputs)
+    integers.load_whitening(reduction)
+    return integers
+
+
 class _LineMap:
     """A map laid out once, with its room, for the stages that take one line after another."""
 
     def __init__(self, cleaning: CleaningRule, affine: Affine) -> None:
-        self.cleaning, self.affine = cleaning, affine
         samples, outputs, strip = cleaning.shape[0], len(affine.offset), strip_for(cleaning)
         space, valid = Workspace(cleaning, strip), np.zeros(samples, bool)
         self._shapes = cleaning.shape, (1, samples, outputs)
@@ -158,20 +173,22 @@ class _LineMap:
         return images
 
 
-class _RecentMaps(threading.local):
+class _RecentLayouts(threading.local):
     def __init__(self) -> None:
-        self.maps: deque[_LineMap] = deque(maxlen=8)
+        self.layouts: deque[tuple[tuple[Any, ...], Any]] = deque(maxlen=8)
 
 
-_recent = _RecentMaps()
+_recent = _RecentLayouts()
 
 
-def _line_map(cleaning: CleaningRule, affine: Affine) -> _LineMap:
-    for known in _recent.maps:
-        if known.affine is affine and known.cleaning is cleaning:
-            return known
-    _recent.maps.appendleft(_LineMap(cleaning, affine))
-    return _recent.maps[0]
+def _laid_out(make: Callable[..., T], *given: Any) -> T:
+    """make(*given), or what it lately gave this thread for the very same objects."""
+    key = make, *given
+    for known, layout in _recent.layouts:
+        if all(map(operator.is_, known, key)):
+            return layout
+    _recent.layouts.appendleft((key, make(*given)))
+    return _recent.layouts[0][1]
 
 
 def _usable_cores() -> int:

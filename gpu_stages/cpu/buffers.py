@@ -37,9 +37,9 @@ def pixel_zeros(samples: int, bands: int) -> Floats:
     return aligned_zeros((samples + ROW_MULTIPLE, padded(bands) + CACHE_LINE // 4))
 
 
-def panel_zeros(inputs: int, outputs: int) -> Floats:
+def panel_zeros(inputs: int, outputs: int, dtype: DTypeLike = np.float32) -> Raw:
     """Room for a map: its matrix above its offset, in strips of COLUMN_MULTIPLE outputs."""
-    return aligned_zeros((padded(outputs) // COLUMN_MULTIPLE, inputs + 1, COLUMN_MULTIPLE))
+    return aligned_zeros((padded(outputs) // COLUMN_MULTIPLE, inputs + 1, COLUMN_MULTIPLE), dtype)
 
 
 def pack(transform: Affine, panels: Floats, shift: Floats = _NO_SHIFT, first: int = 0) -> None:

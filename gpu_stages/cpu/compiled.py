@@ -5,13 +5,14 @@ from typing import TYPE_CHECKING
 from gpu_stages.jit.loader import CompiledModule
 
 if TYPE_CHECKING:
-    from gpu_stages.cpu.kernels import blocks, clean, neighbours, paired, products, skewers
+    from gpu_stages.cpu.kernels import blocks, clean, neighbours, paired, products, rounding, skewers
 else:
     blocks = CompiledModule("gpu_stages.cpu.kernels.blocks")
     clean = CompiledModule("gpu_stages.cpu.kernels.clean")
     neighbours = CompiledModule("gpu_stages.cpu.kernels.neighbours")
     paired = CompiledModule("gpu_stages.cpu.kernels.paired")
     products = CompiledModule("gpu_stages.cpu.kernels.products")
+    rounding = CompiledModule("gpu_stages.cpu.kernels.rounding")
     skewers = CompiledModule("gpu_stages.cpu.kernels.skewers")
 
-__all__ = ["blocks", "clean", "neighbours", "paired", "products", "skewers"]
+__all__ = ["blocks", "clean", "neighbours", "paired", "products", "rounding", "skewers"]

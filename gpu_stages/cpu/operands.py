@@ -13,6 +13,7 @@ from gpu_stages.core.moments import Moments
 from gpu_stages.core.solver import Constraints, Solver
 from gpu_stages.cpu import buffers
 from gpu_stages.cpu.compiled import clean, products
+from gpu_stages.cpu.integer_map import IntegerMap
 
 SUMMED_STRIP = 128  # pixels whose products are summed in float32
 PAIRS_HELD = 256  # of whole-numbered pixels: a tile's operands then fill the first-level cache
@@ -119,12 +120,20 @@ class Sums:
 class Operands:
     """A model laid out for blocks.unmix. The solver and then a probe share one product."""
 
-    def __init__(self, cleaning: CleaningRule, solver: Solver, probe: Affine | None = None) -> None:
+    def __init__(
+        self,
+        cleaning: CleaningRule,
+        solver: Solver,
+        probe: Affine | None = None,
+        weighted: bool = False,
+    ) -> None:
         bands, self._strip = cleaning.shape[1], strip_for(cleaning)
         self.count, self.probes = len(solver.endmembers), len(probe.offset) if probe else 0
         self._unmixing = buffers.panel_zeros(bands, self.count + self.probes)
         self._mixing = buffers.panel_zeros(self.count, bands)
-        self._images = buffers.tiled_zeros(self._strip, self.count + self.probes)
+        axes = 0 if weighted else self.count
+        self._integers = IntegerMap(cleaning, self._strip, axes, self.count, self.probes)
+        self._images = buffers.tiled_zeros(self._strip, self._integers.width)
         rows, width = self._images.shape
         self._squares = np.empty(rows, np.float32)
         self._extremes_room = np.empty(width, np.float32), np.empty(width, np.int32)
@@ -137,8 +146,11 @@ class Operands:
         """Take another model of the same size."""
         if probe is not None:
             buffers.pack(probe, self._unmixing, self._shift, self.count)
-        if solver is self._solver:
-            return
+        if solver is not self._solver:
+            self._load_solver(solver)
+        self._integers.load_solver(solver, probe)
+
+    def _load_solver(self, solver: Solver) -> None:
         self._solver = solver
         buffers.pack(solver.linear, self._unmixing, self._shift)
         buffers.pack(Affine(solver.endmembers, -self._shift.astype(float)), self._mixing)
@@ -154,8 +166,9 @@ class Operands:
         self.arguments = (
             self._unmixing,
             self._mixing,
+            self._integers.arguments,
             self._band_count,
-            *rooms,
+            rooms,
             weights,
             constraints,
         )

@@ -109,9 +109,14 @@ def _unbox_array(context: Any, builder: Any, kind: Any, item: Any) -> Any:
 
     in_order = builder.and_(field(_FLAGS), _INT(_C_CONTIGUOUS))
     with builder.if_then(builder.icmp_signed("==", in_order, _INT(0)), likely=False):
-        error = context.get_c_value(builder, _POINTER, "PyExc_ValueError", dllimport=True)
-        text = context.insert_const_string(builder.module, "an array is not C-contiguous")
-        _call(builder, "PyErr_SetString", ir.VoidType(), builder.load(error), text)
+        # Not PyExc_ValueError: importing Numba gives that symbol another meaning.
+        name, text = (
+            context.insert_const_string(builder.module, words)
+            for words in ("ValueError", "an array is not C-contiguous")
+        )
+        builtins = _call(builder, "PyEval_GetBuiltins", _POINTER)
+        error = _call(builder, "PyDict_GetItemString", _POINTER, builtins, name)
+        _call(builder, "PyErr_SetString", ir.VoidType(), error, text)
         builder.ret_void()  # ctypes raises it
     shape = [builder.load(builder.gep(field(_SHAPE), [_INT(n)])) for n in range(kind.ndim)]
     strides = [_SIZE(context.get_abi_sizeof(context.get_data_type(kind.dtype)))]

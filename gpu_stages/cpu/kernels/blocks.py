@@ -16,7 +16,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from gpu_stages.arrays import Flags, Floats, Indices, Raw
-from gpu_stages.cpu.kernels import clean, pivot_table, products, sums
+from gpu_stages.cpu.kernels import clean, counts, pivot_table, products, sums
 from gpu_stages.jit.compiler import kernel
 
 SPARE_ROWS = 8  # of pixels, for a tile that starts in a strip's last row: buffers.ROW_MULTIPLE
@@ -128,17 +128,26 @@ def project(
     valid: Flags,
     panels: Floats,
     outputs: int,
+    integers: Any,
     points: Floats,
 ) -> None:
+    """integers is IntegerMap.arguments, for the same map as panels."""
     samples, strip = len(example), len(pixels) - SPARE_ROWS
     for row, address in enumerate(addresses):
         _give_way()
         line = line_at(address, example)
+        patience = counts.PATIENCE
         for top in range(0, samples if address else 0, strip):
             stop = min(top + strip, samples)
-            clean.clean_strip(line, top, stop, rule, spp_weights[row], pixels, valid[row])
             images, ahead = points[row * samples + top :], _next_strip(addresses, row, line, stop)
-            products.multiply(pixels, stop - top, panels, outputs, images, ahead)
+            source = address_in(line, top), line.shape[1], rule[2][top:stop], ahead[0]
+            left, patience = counts.map_strip(source, integers, patience, images, pixels[0, :0])
+            valid[row][top:stop] = True
+            while left:
+                first, last, left = counts.next_run(left, top, stop)
+                clean.clean_strip(line, first, last, rule, spp_weights[row], pixels, valid[row])
+                part = images[first - top :]
+                products.multiply(pixels, last - first, panels, outputs, part, ahead)
 
 
 @kernel
@@ -185,7 +194,8 @@ def unmix(
 
     spent (4,) gets each stage's nanoseconds in live lines. Without it, others may have the core.
     """
-    unmixing, mixing, used, images, fitted, squares, extremes_room, weights, constraints = model
+    unmixing, mixing, integers, used, rooms, weights, constraints = model
+    images, fitted, squares, extremes_room = rooms
     abundances, rmse, extremes, places = results
     (samples, bands), strip = example.shape, len(pixels) - SPARE_ROWS
     count, probes = abundances.shape[2], extremes.shape[1]
@@ -199,18 +209,28 @@ def unmix(
             rmse[row] = np.nan
             continue
         line = line_at(address, example)
+        patience = counts.PATIENCE
         for top in range(0, samples, strip):
             stop = min(top + strip, samples)
-            clean.clean_strip(line, top, stop, rule, spp_weights[row], pixels, valid[row])
-            since, sound = _lap(spent, 0, since), valid[row][top:stop]
+            sound, errors = valid[row][top:stop], rmse[row][top:stop]
             ahead = _next_strip(addresses, row, line, stop)
-            products.multiply(pixels, stop - top, unmixing, count + probes, images, ahead)
+            source = address_in(line, top), bands, rule[2][top:stop], ahead[0]
+            left, patience = counts.map_strip(source, integers, patience, images, errors)
+            sound[:] = True
             since = _lap(spent, 1, since)
+            while left:
+                first, last, left = counts.next_run(left, top, stop)
+                clean.clean_strip(line, first, last, rule, spp_weights[row], pixels, valid[row])
+                since = _lap(spent, 0, since)
+                mapped, solved = images[first - top :], fitted[first - top :]
+                products.multiply(pixels, last - first, unmixing, count + probes, mapped, ahead)
+                since = _lap(spent, 1, since)
+                pivot_table.solve(mapped, valid[row][first:last], constraints, solved)
+                misfits = rmse[row][first:last]
+                products.residuals(pixels, solved, mixing, bands, used, misfits, squares)
+                since = _lap(spent, 3, since)
             if probes:
                 _keep_extremes(images, sound, count, top, extremes_room, extremes[row], places[row])
                 since = _lap(spent, 2, since)
-            pivot_table.solve(images, sound, constraints, fitted)
-            errors = rmse[row][top:stop]
-            products.residuals(pixels, fitted, mixing, bands, used, errors, squares)
             products.hand_out(fitted, sound, weights, abundances[row][top:stop], errors)
             since = _lap(spent, 3, since)

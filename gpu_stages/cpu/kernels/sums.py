@@ -13,7 +13,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from gpu_stages.arrays import Doubles, Floats, Raw
-from gpu_stages.cpu.kernels.tile import DOUBLES, LANES, ROWS, ZEROS, Emitter, Tile, emitted
+from gpu_stages.cpu.kernels.tile import DOUBLES, INTS, LANES, ROWS, ZEROS, Emitter, Tile, emitted
 from gpu_stages.jit.compiler import finite_kernel
 
 # The sums (width,); those of the products (width, width), in the lower triangle; int32 room for
@@ -28,7 +28,6 @@ _MOST_PEAK = 2**15 - 1
 _RUN = 64  # pixels that are judged together: so many 12-bit counts always fit
 _PANEL = 2 * LANES  # pairs lie as (panels, pairs, _PANEL), so that a tile reads them in a row
 _INT, _INDEX = ir.IntType(32), cgutils.intp_t
-_INTS = ir.VectorType(_INT, LANES)
 
 
 def _add_tile(code: Emitter, tile: Tile, sums: Any, i: Any, j: Any, widen: Any) -> None:
@@ -57,14 +56,6 @@ def _outer_products(vectors: int) -> Any:
 _add_narrow, _add_middle, _add_wide = map(_outer_products, (1, 2, 3))
 
 
-def _multiply_pairs(builder: Any, a: Any, b: Any) -> Any:
-    """Each lane's low halves' product plus its high halves': what LLVM knows as pmaddwd."""
-    halves, wide = (ir.VectorType(ir.IntType(bits), 2 * LANES) for bits in (16, 32))
-    products = builder.mul(*(builder.sext(builder.bitcast(x, halves), wide) for x in (a, b)))
-    lanes = (ir.Constant(_INTS, list(range(first, 2 * LANES, 2))) for first in range(2))
-    return builder.add(*(builder.shuffle_vector(products, products, each) for each in lanes))
-
-
 def _place_in(code: Emitter, pairs: Any, capacity: Any, band: Any) -> Any:
     panel, within = (op(band, _INDEX(_PANEL)) for op in (code.builder.udiv, code.builder.urem))
     return code.moved(code.moved(pairs.data, code.builder.mul(panel, capacity), _PANEL), within)
@@ -74,21 +65,11 @@ def _paired_products(vectors: int) -> Any:
     """As _outer_products, for the first pairs of so many that there is room for."""
 
     def emit(code: Emitter, pairs: Any, room: Any, depth: Any, i: Any, j: Any, sums: Any) -> None:
-        builder, zeros = code.builder, ir.Constant(_INTS, None)
         a, b = (_place_in(code, pairs, room, band) for band in (i, j))
-        totals = [
-            [cgutils.alloca_once_value(builder, zeros) for _ in range(vectors)] for _ in range(ROWS)
-        ]
-        with cgutils.for_range(builder, depth) as loop:
-            factors, values = (code.moved(x, loop.index, _PANEL) for x in (a, b))
-            halves = [code.load(values, half, _INTS) for half in range(vectors)]
-            for row in range(ROWS):
-                factor = code.spread(builder.load(code.moved(factors, row)))
-                for half, total in zip(halves, totals[row], strict=True):
-                    product = _multiply_pairs(builder, factor, half)
-                    builder.store(builder.add(builder.load(total), product), total)
-        tile = [[builder.load(total) for total in row] for row in totals]
-        _add_tile(code, tile, sums, i, j, builder.sitofp)
+        halves = [code.moved(b, half * LANES) for half in range(vectors)]
+        start = [[ir.Constant(INTS, None)] * vectors] * ROWS
+        tile = code.product(a, 1, _PANEL, halves, _PANEL, depth, start)
+        _add_tile(code, tile, sums, i, j, code.builder.sitofp)
 
     @intrinsic
     def add(_: Any, pairs: Any, room: Any, depth: Any, i: Any, j: Any, sums: Any) -> Any:
@@ -141,7 +122,7 @@ def _pack(_: Any, pixels: Any, count: Any, band: Any, pairs: Any, room: Any, hel
             )
             for half in range(2):
                 low, high = (
-                    builder.fptosi(code.load(place, half), _INTS)
+                    builder.fptosi(code.load(place, half), INTS)
                     for place in (even, code.moved(even, stride))
                 )
                 low = builder.and_(low, code.spread(_INT(0xFFFF)))

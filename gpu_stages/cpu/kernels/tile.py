@@ -5,6 +5,7 @@ product already, and a tile can be reduced, or added to float64 sums, without be
 
 Operands are float32 and padded to whole tiles (see buffers.py). Panels are a matrix in the form
 (panels, depth + 1, PANEL); the last row of each is the offset from which its sums start.
+An int32 operand holds two int16 values, which are two steps of the product's depth.
 """
 
 import os
@@ -24,17 +25,18 @@ from gpu_stages.jit.compiler import finite_kernel
 _REGISTER_FILES = {"avx512f": (16, 32), "avx": (8, 16), "sse2": (4, 16), "neon": (4, 32)}
 
 
-def _register_file() -> tuple[int, int]:
+def _instruction_set() -> str:
     """HSI_TILE forces another processor's, for tests: LLVM splits vectors that are too wide."""
     features = binding.get_host_cpu_features()
     own = next((name for name in _REGISTER_FILES if features.get(name)), "neon")
     name = os.environ.get("HSI_TILE") or own
     if name not in _REGISTER_FILES:
         raise UnmixingError(f"HSI_TILE must be one of {', '.join(_REGISTER_FILES)}, not {name}")
-    return _REGISTER_FILES[name]
+    return name
 
 
-LANES, _REGISTERS = _register_file()
+_INSTRUCTION_SET = _instruction_set()
+LANES, _REGISTERS = _REGISTER_FILES[_INSTRUCTION_SET]
 ROWS = _REGISTERS // 4  # two vectors a row, in half the registers
 COLUMNS = 2 * LANES
 NARROW_ROWS = 8  # of a tile one vector wide: as many sums as keep both multipliers busy
@@ -42,6 +44,7 @@ PANEL = 32
 FLOATS = ir.VectorType(ir.FloatType(), LANES)
 ZEROS = ir.Constant(FLOATS, None)
 DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
+INTS = ir.VectorType(ir.IntType(32), LANES)
 _INDEX = cgutils.intp_t
 Tile = list[list[Any]]  # rows of vectors
 
@@ -108,18 +111,72 @@ class Emitter:
         self, a: Any, a_row: Any, a_step: Any, b: list[Any], b_step: Any, depth: Any, start: Tile
     ) -> Tile:
         """start[i][j] + the sum over k < depth of a[i * a_row + k * a_step] * b[j][k * b_step]."""
+        if start[0][0].type == FLOATS:
+            return self._summed(a, a_row, a_step, b, b_step, depth, start, self._add_floats)
+        # NEON's smlal keeps a pair's two products apart, in twice the registers.
+        apart = _INSTRUCTION_SET == "neon"
+        if len(start) * len(b) * (1 + apart) + len(b) + 2 > _REGISTERS:  # so it goes in two halves
+            half = len(start) // 2
+            upper = self.product(a, a_row, a_step, b, b_step, depth, start[:half])
+            lower = self.moved(a, half, a_row)
+            return upper + self.product(lower, a_row, a_step, b, b_step, depth, start[half:])
+        if not apart:
+            return self._summed(a, a_row, a_step, b, b_step, depth, start, self._add_pairs)
+        zeros = [[ir.Constant(ir.VectorType(INTS.element, 2 * LANES), None)] * len(b)] * len(start)
+        sums = self._summed(a, a_row, a_step, b, b_step, depth, zeros, self._add_apart)
+        return [
+            [self.builder.add(x, self.pairwise(y)) for x, y in zip(*rows, strict=True)]
+            for rows in zip(start, sums, strict=True)
+        ]
+
+    def _summed(
+        self,
+        a: Any,
+        a_row: Any,
+        a_step: Any,
+        b: list[Any],
+        b_step: Any,
+        depth: Any,
+        start: Tile,
+        add_product: Callable[[Any, Any, Any], Any],
+    ) -> Tile:
         builder = self.builder
+        kind = ir.VectorType(start[0][0].type.element, LANES)
         sums = [[cgutils.alloca_once_value(builder, half) for half in row] for row in start]
         with cgutils.for_range(builder, depth) as loop:
             if self.ahead is not None:
                 self.prefetch(self.moved(self.ahead[0], loop.index, self.ahead[1]))
-            halves = [self.load(self.moved(first, loop.index, b_step)) for first in b]
+            halves = [self.load(self.moved(first, loop.index, b_step), kind=kind) for first in b]
             column = self.moved(a, loop.index, a_step)
             for row in range(len(start)):
                 factor = self.spread(builder.load(self.moved(column, row, a_row)))
                 for values, total in zip(halves, sums[row], strict=True):
-                    builder.store(self.call("fmuladd", factor, values, builder.load(total)), total)
+                    builder.store(add_product(factor, values, builder.load(total)), total)
         return [[builder.load(total) for total in row] for row in sums]
+
+    def _add_floats(self, a: Any, b: Any, total: Any) -> Any:
+        return self.call("fmuladd", a, b, total)
+
+    def _add_pairs(self, a: Any, b: Any, total: Any) -> Any:
+        """What LLVM knows as x86's pmaddwd."""
+        return self.builder.add(total, self.pairwise(self.widened_product(a, b)))
+
+    def _add_apart(self, a: Any, b: Any, total: Any) -> Any:
+        return self.builder.add(total, self.widened_product(a, b))
+
+    def widened_product(self, a: Any, b: Any) -> Any:
+        """The int32 products of the int16 values that two vectors hold."""
+        count = a.type.count * a.type.element.width // 16
+        shorts, wide = (ir.VectorType(ir.IntType(bits), count) for bits in (16, 32))
+        factors = (self.builder.sext(self.builder.bitcast(x, shorts), wide) for x in (a, b))
+        return self.builder.mul(*factors)
+
+    def pairwise(self, values: Any) -> Any:
+        """The sums of an int32 vector's lanes 0 and 1, 2 and 3, and so on."""
+        count = values.type.count
+        half = ir.VectorType(INTS.element, count // 2)
+        sides = (ir.Constant(half, list(range(first, count, 2))) for first in range(2))
+        return self.builder.add(*(self.builder.shuffle_vector(values, values, x) for x in sides))
 
     def mapped(self, rows: Any, top: Any, panels: Any, column: Any, vectors: int = 2) -> Tile:
         """The tile of rows @ matrix + offset at (top, column), so many vectors wide."""
@@ -132,7 +189,8 @@ class Emitter:
             panel = builder.mul(builder.udiv(first, _INDEX(PANEL)), height)
             within = builder.urem(first, _INDEX(PANEL))
             b.append(self.moved(self.moved(panels.data, panel, PANEL), within))
-        offset = [self.load(self.moved(first, depth, PANEL)) for first in b]
+        kind = ir.VectorType(builder.load(panels.data).type, LANES)
+        offset = [self.load(self.moved(first, depth, PANEL), kind=kind) for first in b]
         a, rows_high = self.moved(rows.data, top, stride), NARROW_ROWS if vectors == 1 else ROWS
         return self.product(a, stride, 1, b, PANEL, depth, [offset] * rows_high)
 
