@@ -16,6 +16,7 @@ from streamer.formats.cubes import envi, sidecars
 from streamer.formats.cubes.cube import Cube, check_cube, working_dtype
 from streamer.formats.cubes.envi_files import find_data, find_header, is_header
 from streamer.formats.cubes.reorder import to_pixel_order
+from streamer.formats.cubes.tiles import UnpackedTiles
 from streamer.formats.envi_header import MAX_HEADER_BYTES, EnviHeader, read_header
 from streamer.formats.geo import gdal
 from streamer.formats.geo.georeference import place_in
@@ -114,9 +115,16 @@ class _RasterCube(Cube):
         fills = [(band, x) for band, x in enumerate(dataset.nodatavals) if x is not None]
         self._fill = fills[0][1] if fills else None
         self._other_fills = [(band, x) for band, x in fills if x == x and x != self._fill]
+        self._unpacked = UnpackedTiles.where_needed(info, dataset.block_shapes[0], self._window)
 
     def _read(self, start: int, stop: int) -> np.ndarray:
-        window, bands = ((start, stop), (0, self.info.samples)), self.info.bands
+        if self._unpacked is not None:
+            return self._unpacked.read(start, stop)
+        return to_pixel_order(self._window((start, stop), (0, self.info.samples)), self.info.dtype)
+
+    def _window(self, lines: tuple[int, int], samples: tuple[int, int]) -> np.ndarray:
+        """A (lines, samples, bands) view, in the file's type."""
+        window, bands = (lines, samples), self.info.bands
         with self._lock, gdal.session(self._path):
             planes = self._dataset.read(window=window)
             for band, fill in self._other_fills:  # a cube has one ignore value
@@ -125,10 +133,12 @@ class _RasterCube(Cube):
                 planes[:, self._dataset.read_masks(1, window=window) == 0] = 0
         if len(planes) > bands:
             planes[:, planes[-1] == 0] = 0
-        return to_pixel_order(planes[:bands].transpose(1, 2, 0), self.info.dtype)
+        return planes[:bands].transpose(1, 2, 0)
 
     def close(self) -> None:
         self._dataset.close()
+        if self._unpacked is not None:
+            self._unpacked.close()
 
 
 def _start(path: Path) -> str:

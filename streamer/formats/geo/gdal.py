@@ -24,7 +24,7 @@ from streamer.formats.geo.georeference import (
 )
 from streamer.formats.variables import GOOD_BANDS, WAVELENGTHS, WIDTHS, Shape, bare
 
-_CACHE_BYTES = 128 * 2**20  # GDAL's own default grows with the machine's memory
+CACHE_BYTES = 128 * 2**20  # GDAL's own default grows with the machine's memory
 _LISTS = {"wavelength": WAVELENGTHS, "fwhm": WIDTHS, "bbl": GOOD_BANDS}
 _WITH_UNIT = re.compile(r"\s*([-+.\deE]+)\s*([^\W\d_]*)\s*")
 _RPC_AXES = ("line", "samp", "lat", "long", "height")
@@ -41,7 +41,7 @@ def session(path: object) -> Iterator[Any]:
     rasterio = require("rasterio", f"Reading {path}")
     warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
     try:
-        with rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES, GDAL_VRT_ENABLE_PYTHON="NO"):
+        with rasterio.Env(GDAL_CACHEMAX=CACHE_BYTES, GDAL_VRT_ENABLE_PYTHON="NO"):
             yield rasterio
     except (rasterio.errors.RasterioError, rasterio._err.CPLE_BaseError) as error:
         cause = error.__cause__ or error
