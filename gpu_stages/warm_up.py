@@ -9,10 +9,15 @@ from numpy.typing import DTypeLike
 
 from gpu_stages.arrays import Affine, ConstantAffine, PairedAffine, Raw
 from gpu_stages.core.backend import Backend
-from gpu_stages.core.cleaning import KERNEL_DTYPES, kernel_dtype
+from gpu_stages.core.block import Block
+from gpu_stages.core.cleaning import KERNEL_DTYPES, CleaningRule, kernel_dtype
+from gpu_stages.core.solver import Solver
+from gpu_stages.cpu.integer_map import FEWEST_BANDS
+from gpu_stages.inspection.sampling import OneLine, unmix_points
 from gpu_stages.options import declarations
 from gpu_stages.registry import is_built_in
 from gpu_stages.settings import Settings
+from gpu_stages.spectra.matching import partners
 from gpu_stages.stages.background import RunningThreshold
 from gpu_stages.stages.protocol import Lines, Output, SceneFacts, Stage
 from gpu_stages.unmixer import OnlineUnmixer
@@ -42,6 +47,7 @@ def _fits_any_scene(stage: Stage) -> bool:
 def warm_up(backend: Backend, settings: Settings, dtypes: Iterable[DTypeLike] = ()) -> None:
     """Take a tiny scene of each dtype, by default of all, through each stage in use."""
     cube = np.random.default_rng(0).uniform(1, 100, (20, 24, 8))  # enough lines for every chore
+    wide = cube[:4].reshape(-1, FEWEST_BANDS)  # and enough bands for the integer kernels
     fixed = None if settings.fixed_endmembers is None else cube[0, :3]
     if settings.materials is not None:
         settings = replace(settings, materials=dict(zip("abc", cube[0], strict=False)))
@@ -63,6 +69,13 @@ def warm_up(backend: Backend, settings: Settings, dtypes: Iterable[DTypeLike] = 
             unmixer.push(line)
         unmixer.submit(cube[0].astype(dtype), live=False)  # as under overload
         unmixer.finish(previous=cube[0, :3])
+        block = Block(OneLine(wide), 0, 1, 0, CleaningRule.declared(*wide.shape, dtype))
+        backend.unmix(block, Solver.of(wide[:3]))
+        backend.moments(block)  # even with given spectra, they tell whether a scene is empty
+    # Only some scenes lead to these: the checks' trial fits, and the matching of one cut's
+    # endmembers to another's.
+    unmix_points(cube[0], cube[0, :3], "fcls")
+    partners(cube[0, :3], cube[1, :3])
     if fixed is None:  # any scene may turn out to be one whose materials come one by one
         unmixer = OnlineUnmixer(backend=backend, settings=settings, endmembers="auto", stages=())
         for line in cube[:4].astype(kinds[0]):

@@ -14,6 +14,7 @@ from streamer.errors import InputError
 from streamer.formats import Cube
 from streamer.formats.cubes.containers import cube_of_array
 from streamer.formats.readers import hints_of
+from streamer.job.binning import BinnedInfo
 from streamer.job.calibration import FileOrArray
 from streamer.job.pipeline import Pipeline
 from streamer.job.sources import completed, open_source
@@ -54,7 +55,7 @@ def unmix(
 
 
 def _unmixed(pipeline: Pipeline, cube: Cube) -> Unmixing:
-    with cube, pipeline.fitted(cube) as fit:
+    with pipeline.binned_cube(cube) as cube, pipeline.fitted(cube) as fit:
         naming = pipeline.naming_for(cube.info, fit.spectra, fit.scene.cleaning.bands)
         result = Unmixing.of(fit, pipeline.settings_for(cube.info), naming.names, naming.labels)
     notes = *cube.notes, *pipeline.notes_for(cube.info), *result.notes
@@ -64,13 +65,16 @@ def _unmixed(pipeline: Pipeline, cube: Cube) -> Unmixing:
 def _unmix_labelled(
     array: Any, wavelengths: FileOrArray | None, options: dict[str, Any]
 ) -> Unmixing:
-    from streamer.formats.cubes.data_array import cube_of, labelled, upright
+    from streamer.formats.cubes.data_array import cube_of, labelled, upright, with_binned_bands
 
     array = upright(array)
     if _is_data_array(mask := options.get("mask")) and set(mask.dims) == set(array.dims[:2]):
         options["mask"] = mask.transpose(*array.dims[:2])
     pipeline = Pipeline(**options)
-    return labelled(_unmixed(pipeline, completed(cube_of(array), wavelengths)), array)
+    cube = completed(cube_of(array), wavelengths)
+    if isinstance(info := pipeline.binned(cube.info), BinnedInfo):
+        array = with_binned_bands(array, info.groups)
+    return labelled(_unmixed(pipeline, cube), array)
 
 
 def _is_data_array(value: object) -> TypeGuard[Any]:

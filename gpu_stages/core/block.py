@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from gpu_stages.arrays import Affine, Doubles, Floats, Indices, Raw
+from gpu_stages.core.band_subset import BandSubset
 from gpu_stages.core.cleaning import CleaningRule
 
 _STRIP_VALUES = 2**21  # so that no step holds several float64 copies of a long line
@@ -28,6 +29,22 @@ class CoordinateCache(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
+class NarrowLines:
+    """A LineSource of a scene's lines with only a subset's bands."""
+
+    subset: BandSubset
+    source: LineSource
+    is_wide: bool = True  # or else the source leaves out the other bands itself
+    resident: object | None = None  # see LineEngine.resident
+
+    def read(self, start: int, stop: int) -> Sequence[Raw | None] | Raw:
+        lines = self.source.read(start, stop)
+        if not self.is_wide:
+            return lines
+        return [None if line is None else self.subset.take(line) for line in lines]
+
+
+@dataclass(frozen=True, eq=False)
 class Block:
     """Rows start to stop of a source. Its pixels are numbered row by row from first_pixel."""
 
@@ -42,6 +59,7 @@ class Block:
     # What one task leaves for the next; None where memory is too short for that.
     kept: dict[str, Any] | None = field(default=None, repr=False)
     coordinate_cache: CoordinateCache | None = None  # for its coordinates, where kept is None
+    narrow: NarrowLines | None = None  # see BlockedScene.narrowed
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -63,9 +81,11 @@ class Block:
     def spectra(self, pixels: Indices) -> Doubles:
         """(n, bands) calibrated spectra over all the bands, by pixel number within the block."""
         rows, samples = np.divmod(pixels, self.shape[1])
-        lines: Any = self.source.read(
-            self.start + int(rows.min()), self.start + int(rows.max()) + 1
-        )
+        source, subset = self.source, None
+        if isinstance(source, NarrowLines) and source.is_wide:  # narrow these pixels, not lines
+            subset = source.subset
+            source = source.source
+        lines: Any = source.read(self.start + int(rows.min()), self.start + int(rows.max()) + 1)
         rows -= rows.min()
         if isinstance(lines, np.ndarray):
             raw = lines[rows, samples]
@@ -73,7 +93,7 @@ class Block:
             starts = np.flatnonzero(np.diff(rows, prepend=-1)).tolist()
             runs = zip(rows[starts].tolist(), starts, [*starts[1:], len(rows)], strict=True)
             raw = np.concatenate([lines[row].take(samples[a:b], axis=0) for row, a, b in runs])
-        return self.cleaning.calibrated(raw, samples)
+        return self.cleaning.calibrated(subset.take(raw) if subset else raw, samples)
 
     def pixels(self, pixels: Indices) -> Doubles:
         """(n, bands) the same pixels as the kernels see them, but unshifted and in float64."""

@@ -15,7 +15,8 @@ import numpy as np
 
 from gpu_stages.arrays import Doubles, Indices, Raw
 from gpu_stages.core.backend import Backend
-from gpu_stages.core.block import Block, CoordinateCache, LineSource
+from gpu_stages.core.band_subset import BandSubset
+from gpu_stages.core.block import Block, CoordinateCache, LineSource, NarrowLines
 from gpu_stages.core.cleaning import CleaningRule
 from gpu_stages.core.data_quality import RawStatistics
 from gpu_stages.core.moments import Moments
@@ -24,6 +25,7 @@ from gpu_stages.errors import DeviceError
 T = TypeVar("T")
 BLOCK_VALUES = 4_000_000  # small enough to share work evenly, large enough to hide Python's part
 LONG_LINE_VALUES = 8_000_000  # longer lines go one at a time, as each task then takes 0.5 GB
+MOST_WIDENING = 4  # a block that is sized by its narrow lines is sometimes read with all bands
 FEW_BLOCKS = 32  # so many are as a rule in memory
 KEPT_PIXELS = 2_000_000  # up to this many keep their coordinates: 256 MB at p = 33
 
@@ -139,8 +141,30 @@ class BlockedScene:
     def shifted_to(self, centre: Raw) -> Self:
         return self.with_cleaning(lambda cleaning: cleaning.shifted_to(centre))
 
+    def narrowed(self) -> tuple[Self, BandSubset | None]:
+        """The scene without the bands that its description leaves out, and the bands that it keeps.
+
+        It is the scene itself, and None, unless so many are left out that this saves time.
+        """
+        first = self.blocks[0].narrow
+        if first is None:
+            return self, None
+        rule_of = cache(first.subset.narrow_rule)
+        blocks = []
+        for block in self.blocks:
+            lines = block.narrow
+            if lines is None or lines.subset.runs != first.subset.runs:
+                return self, None
+            rule = rule_of(block.cleaning)
+            blocks.append(
+                replace(block, source=lines, cleaning=rule, resident=lines.resident, narrow=None)
+            )
+        return self.with_blocks(blocks), first.subset
+
     def survey(self, cleaning: CleaningRule) -> RawStatistics:
-        return self.through(cleaning).sum(_survey)
+        scene, subset = self.through(cleaning).narrowed()
+        survey = scene.sum(_survey)
+        return subset.wide_survey(survey, cleaning) if subset else survey
 
     def surveys(self) -> Iterator[tuple[Block, RawStatistics]]:
         """The survey of each source, with its first block."""
@@ -149,7 +173,9 @@ class BlockedScene:
 
     def moments(self, exact: bool = False) -> Moments:
         """The moments of the valid pixels; with exact, in float64 throughout."""
-        return self.sum(_exact_moments if exact else _moments)
+        scene, subset = self.narrowed()
+        moments = scene.sum(_exact_moments if exact else _moments)
+        return subset.wide_moments(moments) if subset else moments
 
     def _split(self, pixels: Indices) -> list[tuple[Block, Indices]]:
         """Ascending pixel numbers, as the blocks that hold any and the numbers within them."""
@@ -195,9 +221,17 @@ def blocks_of(
     first_pixel: int = 0,
     resident: object | None = None,
     coordinate_cache: CoordinateCache | None = None,
+    narrow: NarrowLines | None = None,
 ) -> list[Block]:
-    """Rows 0 to lines of a source, as blocks of about equal size."""
+    """Rows 0 to lines of a source, as blocks of about equal size.
+
+    narrow is for a source that has a cheaper way than copying to give the rule's BandSubset.
+    """
     samples, bands = cleaning.shape
+    if subset := BandSubset.of(cleaning):
+        narrow = narrow or NarrowLines(subset, source, resident=resident)
+        resident = None  # a live engine is given narrow lines
+        bands = max(len(subset.kept), bands // MOST_WIDENING)
     step = max(1, BLOCK_VALUES // (samples * bands))
     return [
         Block(
@@ -209,6 +243,7 @@ def blocks_of(
             resident=resident,
             kept={} if first_pixel + start * samples < KEPT_PIXELS else None,
             coordinate_cache=coordinate_cache,
+            narrow=narrow,
         )
         for start in range(0, lines, step)
     ]

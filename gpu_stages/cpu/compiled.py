@@ -5,7 +5,15 @@ from typing import TYPE_CHECKING
 from gpu_stages.jit.loader import CompiledModule
 
 if TYPE_CHECKING:
-    from gpu_stages.cpu.kernels import blocks, clean, neighbours, paired, products, rounding, skewers
+    from gpu_stages.cpu.kernels import (
+        blocks,
+        clean,
+        neighbours,
+        paired,
+        products,
+        rounding,
+        skewers,
+    )
 else:
     blocks = CompiledModule("gpu_stages.cpu.kernels.blocks")
     clean = CompiledModule("gpu_stages.cpu.kernels.clean")

@@ -25,8 +25,6 @@ MASK_WIDTH = 16
 MOST_REFINED = 3  # axes that get a second column, for what their rounding left
 FEWEST_BANDS = 32  # with fewer, or with under three for each axis, float32 is as fast
 
-_lay_out = for_fixed_types(rounding.lay_out)
-
 
 class IntegerMap:
     """Room for a map with count outputs within the span of so many axes, and then probes others.
@@ -53,6 +51,7 @@ class IntegerMap:
         panels = buffers.panel_zeros(pairs, inner + probes, np.int32)
         reals = buffers.tiled_zeros(strip, inner + probes, buffers.WIDEST_VECTOR)
         self._farthest = np.zeros(1)  # the square of the largest r that is kept
+        self._lay_out = for_fixed_types(rounding.lay_out)
         self._errors = np.full(count, ABUNDANCE_ERROR)
         self.arguments = (
             (count, probes, cleaning.band_count),
@@ -66,8 +65,8 @@ class IntegerMap:
                 np.empty(strip, np.int64),
             ),
         )
-        shapes = (axes, bands), (axes, bands), (axes, axes), inner, axes, bands
-        self._room = panels.view(np.int16), *map(np.empty, shapes)
+        shapes = (axes, bands), (axes, bands), (axes, axes), (inner,), (axes,), (bands,)
+        self._room = panels.view(np.int16), *(np.empty(shape) for shape in shapes)
 
     def load_solver(self, solver: Solver, probe: Affine | None) -> None:
         """Abundances and RMSE, and then the probe. Only UCLS suits."""
@@ -96,7 +95,7 @@ class IntegerMap:
     def _load(self, spectra: Doubles, rows: Doubles, offset: Doubles, errors: Doubles) -> None:
         blanked = self._cleaning.blank(spectra), self._cleaning.blank(rows)
         arrays = (np.ascontiguousarray(array, float) for array in (*blanked, offset))
-        _lay_out(*arrays, errors, self.arguments, self._room)
+        self._lay_out(*arrays, errors, self.arguments, self._room)
 
 
 def _plain_range(cleaning: CleaningRule) -> Raw:

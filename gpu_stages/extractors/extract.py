@@ -16,6 +16,15 @@ def extract(
     scene: BlockedScene, moments: Moments, settings: Settings, scores: Floats | None = None
 ) -> Found:
     """The scene is shifted to its mean. scores (pixels,) are first_scorer's, if already known."""
+    narrow, subset = scene.narrowed()
+    # An extractor that mixes pixels must mix them in the other bands too.
+    if subset and settings.new_extractor().assumes_pure_pixels:
+        found = extract(narrow, subset.narrow_moments(moments), settings, scores)
+        if found.spectra is None:
+            return found
+        spectra = scene.spectra(found.pixels)
+        spectra[:, subset.kept] = found.spectra
+        return found._replace(spectra=spectra)
     # A count of materials is a close call by nature: it compares eigenvalues of noise.
     exact = settings.endmembers == "auto"
     if exact:

@@ -69,6 +69,9 @@ def check_fit(
     else:
         checks = _spikes, _unphysical, _too_many, _too_few, _not_pure, _untypical
         checks += _impossible, _unexplained
+    scene, subset = scene.narrowed()
+    if subset:
+        solver = subset.narrow_solver(solver)
     found: list[ResultWarning] = []
     with np.errstate(all="ignore"):
         evidence = Evidence(scene, pixels, solver)

@@ -50,10 +50,16 @@ def unmix_into(
     for output in Output("abundances", bands=tuple(names)), Output("rmse"), *declared, *scored:
         sink.declare(output)
 
+    narrow, subset = scene.narrowed()
+    to_unmix = dict(zip(scene.blocks, narrow.blocks, strict=True))
+    solver = fit.solver.projection
+    if subset:
+        solver = subset.narrow_solver(solver)
+
     def unmix(backend: Backend, block: Block) -> Lines:
         if block.kept:
             block.kept.clear()
-        images = fit.solver.finish(*backend.unmix(block, fit.solver.projection))
+        images = fit.solver.finish(*backend.unmix(to_unmix[block], solver))
         images |= {name: image[block.start : block.stop] for name, image in scores.items()}
         for image in images.values():
             image.flags.writeable = False

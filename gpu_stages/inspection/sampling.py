@@ -70,7 +70,7 @@ def unmix_points(points: Doubles, endmembers: Doubles, method: str) -> tuple[Flo
     The CPU solves them whatever the scene's back end, so that what follows is the same on all.
     """
     cleaning = CleaningRule.declared(len(points), points.shape[1], np.float32)
-    block = Block(_OneLine(points), 0, 1, 0, cleaning)
+    block = Block(OneLine(points), 0, 1, 0, cleaning)
     abundances, rmse = cpu_backend().unmix(block, Solver.of(endmembers, method))
     return np.nan_to_num(abundances[0], copy=False), np.nan_to_num(rmse[0], copy=False)
 
@@ -80,7 +80,7 @@ def _distinct(numbers: Indices) -> Indices:
     return np.unique(numbers, return_index=True)[0]
 
 
-class _OneLine(NamedTuple):
+class OneLine(NamedTuple):
     points: Doubles
 
     def read(self, start: int, stop: int) -> Raw:

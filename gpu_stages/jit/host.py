@@ -5,13 +5,22 @@ from typing import TYPE_CHECKING
 from gpu_stages.jit.loader import CompiledModule
 
 if TYPE_CHECKING:
-    from gpu_stages.jit.host_kernels import algebra, detection, mixtures, morphology, pivots, runs
+    from gpu_stages.jit.host_kernels import (
+        algebra,
+        binning,
+        detection,
+        mixtures,
+        morphology,
+        pivots,
+        runs,
+    )
 else:
     algebra = CompiledModule("gpu_stages.jit.host_kernels.algebra")
+    binning = CompiledModule("gpu_stages.jit.host_kernels.binning")
     detection = CompiledModule("gpu_stages.jit.host_kernels.detection")
     mixtures = CompiledModule("gpu_stages.jit.host_kernels.mixtures")
     morphology = CompiledModule("gpu_stages.jit.host_kernels.morphology")
     pivots = CompiledModule("gpu_stages.jit.host_kernels.pivots")
     runs = CompiledModule("gpu_stages.jit.host_kernels.runs")
 
-__all__ = ["algebra", "detection", "mixtures", "morphology", "pivots", "runs"]
+__all__ = ["algebra", "binning", "detection", "mixtures", "morphology", "pivots", "runs"]

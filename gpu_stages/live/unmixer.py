@@ -9,9 +9,11 @@ import numpy as np
 from gpu_stages.arrays import Raw
 from gpu_stages.choose_backend import fall_back
 from gpu_stages.core.backend import Backend, Clock, LineEngine, LineOutput
+from gpu_stages.core.band_subset import BandSubset
 from gpu_stages.core.blas import one_blas_thread
 from gpu_stages.core.cleaning import CleaningRule
 from gpu_stages.core.moments import Moments
+from gpu_stages.core.narrow_engine import NarrowEngine
 from gpu_stages.errors import DeviceError, RankError
 from gpu_stages.extractors.extract import first_scorer, live_outputs
 from gpu_stages.extractors.windows import unshifted
@@ -267,9 +269,10 @@ class LiveUnmixer:
         self._summed = array("q")
         self._engine = self._earlier = None
         self._window = self._new_window(self._first_row)
-        self._engine = self.backend.open_live(
-            self._cleaning, self._expected_lines, self._clock, self._learns
-        )
+        subset = BandSubset.of(self._declared)
+        rule = subset.narrow_rule(self._cleaning) if subset else self._cleaning
+        engine = self.backend.open_live(rule, self._expected_lines, self._clock, self._learns)
+        self._engine = NarrowEngine(engine, subset) if subset else engine
         self._take_model(self._engine)
         while self._held:  # a device that fails meanwhile leaves them all to the next engine
             row = next(iter(self._held))

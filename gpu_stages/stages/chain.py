@@ -228,7 +228,7 @@ class StageChain:
     def _blank(self, row: int) -> tuple[Lines, Estimates]:
         assert self._last
         last, estimates = self._last
-        block = replace(last.block, source=_NoLines(), resident=None)
+        block = replace(last.block, source=_NoLines(), resident=None, narrow=None)
         return Lines(row, block, last.backend), estimates
 
     def _fill_in(self, line: Lines, step: _Step, estimates: Estimates) -> None:

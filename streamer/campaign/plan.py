@@ -15,6 +15,7 @@ from gpu_stages.final.run import local_scene
 from streamer.campaign.inputs import Input
 from streamer.errors import InputError, StreamerError
 from streamer.formats import Cube
+from streamer.job.binning import binned_cube
 from streamer.job.pipeline import Pipeline
 from streamer.job.sources import is_preset, open_source
 from streamer.products.report_schema import SceneReport
@@ -53,7 +54,7 @@ class Plan(NamedTuple):
             scene = str(self.base / scene)
         cube = open_source(scene, **self.located(self.reading)).cube
         cube.info = replace(cube.info, name=source.name or cube.info.name)
-        return cube
+        return binned_cube(cube, self.options.get("bin_bands"), self.options.get("saturation"))
 
 
 def _with_absolute_path(assignment: str) -> str:

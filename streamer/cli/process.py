@@ -50,7 +50,6 @@ def command(connect: str, out: Path, record: Path | None, **values: Any) -> int:
     daemons.begin(log_json=values["log_json"])
     import logging
 
-    from gpu_stages.warm_up import warm_up
     from streamer.formats import check_writable, sweep_stale
     from streamer.job.pipeline import Pipeline
     from streamer.processor.daemon import Processor
@@ -91,8 +90,7 @@ def command(connect: str, out: Path, record: Path | None, **values: Any) -> int:
     sweep_stale(out)
     telling = taken(values, PUBLISHING)
     with observing(pipeline, keys=keys, insecure=values["insecure"], **telling) as observers:
-        for backend in pipeline.backends.prepare_for_streams():
-            warm_up(backend, pipeline.settings, values["expect_dtype"])
+        pipeline.warm_up(values["expect_dtype"])
         log.info("back end: %s (%s)", pipeline.backend.name, pipeline.backend_reason)
         daemons.keep_pauses_short()
         with Receiver(connect, keys=keys) as receiver:

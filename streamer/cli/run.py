@@ -79,7 +79,7 @@ def _checked_dtypes(scenes: tuple[str, ...], values: dict[str, Any]) -> set[str]
         with open_source(scene, **taken(values, READING)).cube as cube:
             dtypes.add(cube.info.dtype)
             try:
-                pipeline.check(cube.info)
+                pipeline.check(pipeline.binned(cube.info))
             except UnmixingError as error:
                 raise InputError(f"{scene}: {error}") from None
     check_writable(values["out"])

@@ -11,7 +11,8 @@ from streamer.errors import InputError
 from streamer.job.flags import FILE, SCENE
 from streamer.job.options import READING, UNMIXING
 
-_CLEANING = [x for x in UNMIXING if x.name in ("saturation", "bands", "mask", "dark", "white")]
+_CLEANING_NAMES = "saturation", "bands", "bin_bands", "mask", "dark", "white"
+_CLEANING = [x for x in UNMIXING if x.name in _CLEANING_NAMES]
 
 
 @with_options(*READING, *_CLEANING, CONFIG)
@@ -82,7 +83,7 @@ def command(
     if names and not labels:
         raise InputError("--names needs --labels.")
     pipeline = Pipeline("cpu", **taken(options, _CLEANING))
-    with open_source(cube, **taken(options, READING)).cube as opened:
+    with pipeline.binned_cube(open_source(cube, **taken(options, READING)).cube) as opened:
         inputs = [None if is_preset(cube) else cube, labels, regions, options["wavelengths"]]
         inputs += [path for paths in pipeline.files.values() for path in paths]
         read = [file for name in filter(None, inputs) for file in files_behind(name)]

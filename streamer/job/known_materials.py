@@ -54,8 +54,7 @@ class KnownMaterials(FixedEndmembers):
     def choices_for(self, info: SceneInfo | None) -> dict[str, Any]:
         if info is None:
             return {"materials": self._as_given}
-        grid = info.bands, info.wavelengths_nm, info.fwhm_nm
-        materials = self._materials(grid, self._factor(info))
+        materials = self._materials(self._grid_of(info), self._factor(info))
         return {"materials": materials, "find_scale": self._scale is None}
 
     def covered(self, info: SceneInfo) -> Flags:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from gpu_stages.arrays import Doubles, Flags
+from gpu_stages.core.binning import BandGroups
 from gpu_stages.core.cleaning import CleaningRule
 from gpu_stages.core.solver import fixed_solver
 from gpu_stages.errors import UnmixingError
@@ -22,10 +23,12 @@ from gpu_stages.spectra.naming import BRIGHTNESS_LIMIT, UNKNOWN, accepted
 from gpu_stages.spectra.scale import BRIGHTEST_REFLECTANCE, scale_by_size
 from streamer.errors import InputError
 from streamer.formats import Spectra
+from streamer.job.binning import BinnedInfo, unbinned
 from streamer.job.calibration import FileOrArray
 from streamer.scene_info import SceneInfo
 
 USUAL_INTEGER_SCALE = 10_000.0
+_SAME_NM = 0.01  # wavelengths in a table are rounded
 Grid = tuple[float, ...] | None
 
 
@@ -75,9 +78,27 @@ class _KnownSpectra:
 
     def _on_bands_of(self, info: SceneInfo) -> Doubles:
         """(n, bands) in the file's units, NaN where it has no value. Kept for the next call."""
-        return self._resampled(info.bands, info.wavelengths_nm, info.fwhm_nm)
+        return self._resampled(*self._grid_of(info))
 
-    def _resample(self, bands: int, centres: Grid, widths: Grid) -> Doubles:
+    def _grid_of(self, info: SceneInfo) -> tuple[Any, ...]:
+        """The arguments of _resample. Spectra from a binned scene are not binned again."""
+        own, theirs = self.spectra.wavelengths_nm, info.wavelengths_nm
+        are_binned = self._values.shape[1] == info.bands
+        if are_binned and own and theirs:
+            are_binned = np.allclose(own, theirs, rtol=0, atol=_SAME_NM)
+        if are_binned or not isinstance(info, BinnedInfo):
+            return info.bands, info.wavelengths_nm, info.fwhm_nm
+        source = info.source
+        return source.bands, source.wavelengths_nm, source.fwhm_nm, info.bin_size, source.good_bands
+
+    def _resample(
+        self,
+        bands: int,
+        centres: Grid,
+        widths: Grid,
+        bin_size: int = 1,
+        good_bands: tuple[bool, ...] | None = None,
+    ) -> Doubles:
         grids = self.spectra.wavelengths_nm, centres, widths
         own, theirs, fwhm = (None if grid is None else np.array(grid) for grid in grids)
         if theirs is None and own is not None and len(own) != bands:
@@ -85,7 +106,8 @@ class _KnownSpectra:
                 f"the given spectra have {len(own)} bands and the scene {bands}, "
                 "and the scene has no wavelengths to resample by: give them with --wavelengths"
             )
-        return resample(self._values, own, theirs, bands, fwhm)
+        values = resample(self._values, own, theirs, bands, fwhm)
+        return values if bin_size == 1 else BandGroups(bin_size, bands, good_bands).means(values)
 
 
 class Library(_KnownSpectra):
@@ -123,7 +145,7 @@ class Library(_KnownSpectra):
     def _gains(self, info: SceneInfo, found: Doubles) -> tuple[float, float] | None:
         """The least and most gain of a match, where both sides are reflectance."""
         scale = info.reflectance_scale
-        if not scale and np.dtype(info.dtype).kind == "f":
+        if not scale and np.dtype(unbinned(info).dtype).kind == "f":
             # The median, as a spike or a glint says nothing of the unit.
             scale = 1.0 if np.median(found, axis=1).max() <= BRIGHTEST_REFLECTANCE else None
         if not (scale and self._reflectance_scale):
@@ -203,7 +225,7 @@ class FixedEndmembers(_KnownSpectra):
             own = self._scale_by_size
             # A scene's own spectra, such as an earlier endmembers.csv, may be on any scale.
             own = theirs if theirs > 1 and own > 100 else own
-        if theirs is None and own == 1 and (dtype := np.dtype(info.dtype)).kind in "iu":
+        if theirs is None and own == 1 and (dtype := np.dtype(unbinned(info).dtype)).kind in "iu":
             # Whole numbers cannot be on a scale of 1.
             theirs = min(USUAL_INTEGER_SCALE, np.iinfo(dtype).max)
         return theirs / own if theirs and own else 1.0

@@ -52,6 +52,12 @@ UNMIXING = [
         type=click.Choice(["auto", "cpu", "cuda"]),
     ),
     BANDS,
+    Flag(
+        "cleaning",
+        "--bin-bands N",
+        "Average each N neighbouring bands before anything else, for speed.",
+        type=int,
+    ),
     MASK,
     Flag("cleaning", "--dark FILE", "Lines taken with the shutter closed.", common=True),
     Flag(

@@ -13,7 +13,9 @@ import numpy as np
 from gpu_stages import registry
 from gpu_stages.arrays import Doubles, Flags
 from gpu_stages.core.backend import Backend
-from gpu_stages.core.block import Block, CoordinateCache
+from gpu_stages.core.band_subset import BandSubset
+from gpu_stages.core.binning import MOST_BINNED
+from gpu_stages.core.block import Block, CoordinateCache, LineSource, NarrowLines
 from gpu_stages.core.blocked_scene import blocks_of
 from gpu_stages.core.cleaning import CleaningRule
 from gpu_stages.errors import UnmixingError
@@ -25,11 +27,12 @@ from gpu_stages.spectra.naming import UNKNOWN
 from gpu_stages.stages.protocol import NamedSpectra, SceneFacts
 from streamer.errors import InputError, suggestion
 from streamer.formats import Cube
-from streamer.formats.cubes.cube import HeldCube
+from streamer.formats.cubes.cube import HeldCube, NarrowCube
 from streamer.formats.cubes.lazy_lines import LazyLines
 from streamer.formats.extras import require
 from streamer.job.backend_choice import BackendChooser, LineWork
 from streamer.job.band_choice import BandChoice
+from streamer.job.binning import BinnedInfo, binned_cube, binned_info, warm_up_binning
 from streamer.job.calibration import FileOrArray, calibration_of, mean_frames
 from streamer.job.known_materials import KnownMaterials
 from streamer.job.known_spectra import (
@@ -60,6 +63,7 @@ _ALWAYS_IN_DIGEST = {
 }
 USUAL_COUNT = 10  # of endmembers, by which to judge a line's cost before they are counted
 _SCALE = Declaration("", above=0, below=math.inf)
+_BIN_SIZE = Declaration("", least=1, most=MOST_BINNED)
 _FORMAT = Declaration("", choices=("envi", "geotiff"))
 
 
@@ -81,6 +85,7 @@ class Pipeline:
         class_column: str | None = None,
         fixed_scale: float | None = None,
         bands: str | Iterable[int] | None = None,
+        bin_bands: int | None = None,
         mask: FileOrArray | None = None,
         dark: FileOrArray | None = None,
         white: FileOrArray | None = None,
@@ -127,6 +132,7 @@ class Pipeline:
         self._library = None if library is None else Library(library, match_angle, match_brightness)
         self._check_background()
         self._bands = None if bands is None else BandChoice(bands)
+        self.bin_size = checked("--bin-bands", bin_bands, int | None, _BIN_SIZE) or 1
         self.mask = None if mask is None else Mask(mask)
         self._frames = mean_frames({"white": white, "dark": dark}, self.settings.saturation)
         self._calibration = calibration_of(self._frames)
@@ -151,6 +157,8 @@ class Pipeline:
                 self.files[name] = list(map(Path, read.spectra.files))
         self._options |= {"fixed_scale": fixed_scale, "bands": self._bands and self._bands.text}
         self._options |= limits | ({"class_column": class_column} if class_column else {})
+        if self.bin_size > 1:
+            self._options["bin_bands"] = self.bin_size
         self.backends = BackendChooser(backend or "auto")
 
     @property
@@ -161,6 +169,15 @@ class Pipeline:
     @property
     def backend_reason(self) -> str:
         return self.backends.reason_for(self.backend)
+
+    def warm_up(self, dtypes: Iterable[str] = ()) -> None:
+        """Load every kernel that a stream of these types may need, by default of any type."""
+        from gpu_stages.warm_up import warm_up  # and with it all the live stages
+
+        if self.bin_size > 1:
+            dtypes = warm_up_binning(self.bin_size, dtypes)
+        for backend in self.backends.prepare_for_streams():
+            warm_up(backend, self.settings, dtypes)
 
     def choose_backend_for_stream(self, info: SceneInfo) -> None:
         count, finds = self.settings.endmembers, self.settings.fixed_endmembers is None
@@ -176,6 +193,13 @@ class Pipeline:
         other._calibration = calibration_of(other._frames)
         other._options = self._options | {x.kind: f"sent for row {x.row}" for x in new.values()}
         return other
+
+    def binned(self, info: SceneInfo) -> SceneInfo:
+        """The scene after --bin-bands, which is what all methods below take."""
+        return binned_info(info, self.bin_size, self.settings.saturation)
+
+    def binned_cube(self, cube: Cube) -> Cube:
+        return binned_cube(cube, self.bin_size, self.settings.saturation)
 
     def settings_for(self, info: SceneInfo) -> Settings:
         """The settings, with the scene's own number of endmembers unless the user gave one."""
@@ -196,6 +220,9 @@ class Pipeline:
             used &= self._bands.flags(info)
         if self._fixed:
             used &= self._fixed.covered(info)
+        calibration = self._calibration
+        if calibration and isinstance(info, BinnedInfo):
+            calibration = info.calibration(calibration)
         return CleaningRule.declared(
             info.samples,
             info.bands,
@@ -203,7 +230,7 @@ class Pipeline:
             good_bands=used,
             ignore_value=info.ignore_value,
             saturation=self.settings.saturation,
-            calibration=self._calibration,
+            calibration=calibration,
         )
 
     def calibrated(self, info: SceneInfo) -> SceneInfo:
@@ -211,10 +238,15 @@ class Pipeline:
         if self._calibration is None:
             return info
         scale = 1.0 if "white" in self._frames else info.reflectance_scale
+        if isinstance(info, BinnedInfo):
+            info = replace(info, source=replace(info.source, dtype="float64"))
         return replace(info, dtype="float64", ignore_value=None, reflectance_scale=scale)
 
     def check(self, info: SceneInfo) -> None:
         """Raise UnmixingError for a scene whose description alone rules it out."""
+        if isinstance(info, BinnedInfo) and info.bands == 1:
+            bands = info.source.bands
+            raise UnmixingError(f"--bin-bands {info.bin_size} would leave one of the {bands} bands")
         if self.mask:
             self.mask.check(info)
         cleaning = self.cleaning_for(info)
@@ -314,16 +346,26 @@ class Pipeline:
     ) -> list[Block]:
         """A stored cube as the final pass takes it. One too large to hold is read at each pass."""
         self.check(cube.info)
+        cleaning = self.cleaning_for(cube.info)
+        if subset := BandSubset.of(cleaning):
+            narrow = NarrowLines(subset, self._lines(NarrowCube(cube, subset), progress), False)
+            # All bands are needed only of a few pixels, or by a stage.
+            source: LineSource = LazyLines(MaskedCube(cube, self.mask) if self.mask else cube)
+        else:
+            narrow = None
+            source = self._lines(cube, progress)
+        return blocks_of(
+            source, cube.lines, cleaning, coordinate_cache=coordinate_cache, narrow=narrow
+        )
+
+    def _lines(self, cube: Cube, progress: PassCallback | None) -> LineSource:
         if self.mask:
             cube = MaskedCube(cube, self.mask)
         if held := HeldCube.can_hold(cube.info):
             cube = HeldCube(cube)
         if progress:
             cube = WatchedCube(cube, progress)
-        source = cube if held else LazyLines(cube)
-        return blocks_of(
-            source, cube.lines, self.cleaning_for(cube.info), coordinate_cache=coordinate_cache
-        )
+        return cube if held else LazyLines(cube)
 
     @contextmanager
     def fitted(

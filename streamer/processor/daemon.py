@@ -231,6 +231,7 @@ class Processor:
                 start = replace(start, info=with_wavelengths(start.info, self._wavelengths))
             except InputError as error:
                 self._observers.notify("refused", f"{name} has no wavelengths: {error}")
+        start = replace(start, info=self._pipeline.binned(start.info))
         self._pipeline.choose_backend_for_stream(start.info)
         self._given = start.scene_id, start.first_row
         self._pass_on_finals()

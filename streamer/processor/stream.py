@@ -8,6 +8,7 @@ from time import monotonic, thread_time
 from deadlines import SceneTimer
 from gpu_stages.live.model import FinalEndmembers
 from streamer.errors import InputError
+from streamer.job.binning import BinnedInfo
 from streamer.job.pipeline import Pipeline
 from streamer.job.plan import ScenePlan
 from streamer.processor.archive.closed_scene import ClosedScene
@@ -51,6 +52,7 @@ class Stream:
         self._earlier = policy.written_before(start)
         stamps = [entry.stamp for entry in self._earlier.products]
         self._cuts = Cuts(start, policy.cut_lines(start.info), stamps)
+        self._binned = start.info.binned if isinstance(start.info, BinnedInfo) else None
         self._mask = pipeline.mask
         self._plan = ScenePlan.of(pipeline, start.info)
         self._memory = StreamMemory.before(start, last)
@@ -155,8 +157,10 @@ class Stream:
 
     def _feed(self, cut: OpenCut, lines: Sequence[Line], live: bool, wait: bool = True) -> None:
         seen = lines
+        if self._binned is not None and cut.plan.refusal is None:
+            seen = [replace(x, pixels=self._binned(x.pixels)) for x in seen]
         if self._mask is not None and cut.plan.refusal is None:
-            seen = [replace(x, pixels=self._mask.on_line(x.row, x.pixels)) for x in lines]
+            seen = [replace(x, pixels=self._mask.on_line(x.row, x.pixels)) for x in seen]
         if live and self._live is not None:
             self._live.take(cut, seen, wait)
         else:

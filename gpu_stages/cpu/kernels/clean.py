@@ -168,9 +168,10 @@ def survey(
         for sample in range(samples):
             with_data[sample] += 1
         values, lows, highs = line.flat, least.flat, greatest.flat
-        for place in range(line.size):
-            lows[place] = min(lows[place], values[place])
-            highs[place] = max(highs[place], values[place])
+        for place in range(line.size):  # min and max of floats would not be vectorised
+            level, low, high = values[place], lows[place], highs[place]
+            lows[place] = level if level < low else low
+            highs[place] = level if level > high else high
         return
     for sample in range(samples):
         faulty, lit = False, False

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,6 +10,9 @@ from numpy.typing import ArrayLike
 from streamer.errors import InputError
 from streamer.formats.cubes.reorder import to_pixel_order
 from streamer.scene_info import MAX_BANDS, MAX_LINE_BYTES, MAX_LINES, MAX_SAMPLES, SceneInfo
+
+if TYPE_CHECKING:
+    from gpu_stages.core.band_subset import BandSubset
 
 
 class Cube(ABC):
@@ -37,6 +40,14 @@ class Cube(ABC):
     @abstractmethod
     def _read(self, start: int, stop: int) -> np.ndarray:
         """`read` for a range that is not empty and lies inside the cube."""
+
+    def read_bands(self, start: int, stop: int, subset: "BandSubset") -> np.ndarray:
+        """As `_read`, with only these bands. A format may know a way not to touch the others."""
+        return subset.take(self._read(start, stop))
+
+    def read_as_stored(self, start: int, stop: int) -> np.ndarray:
+        """As `_read`, but perhaps a view with other strides and in another byte order."""
+        return self._read(start, stop)
 
     def grow(self, lines: int) -> None:
         """The file, which is still being written, now has this many lines."""
@@ -76,6 +87,21 @@ class ArrayCube(Cube):
         if self._mask is not None:
             return np.where(self._mask[start:stop], np.nan, block)
         return block
+
+
+class NarrowCube(Cube):
+    """Only some bands of a cube. Its description has nothing but their shape and type."""
+
+    def __init__(self, cube: Cube, subset: "BandSubset") -> None:
+        info = cube.info
+        super().__init__(
+            SceneInfo(info.name, cube.lines, info.samples, len(subset.kept), info.dtype)
+        )
+        self._cube = cube
+        self._subset = subset
+
+    def _read(self, start: int, stop: int) -> np.ndarray:
+        return self._cube.read_bands(start, stop, self._subset)
 
 
 class HeldCube(Cube):

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from gpu_stages.core.binning import BandGroups
 from gpu_stages.result import Unmixing, classes_of
 from streamer.errors import InputError
 from streamer.formats.axes import Hints
@@ -51,6 +52,17 @@ class _LabelledUnmixing(Unmixing):
             return self.images["classes"]
         rmse: Any = self.rmse
         return rmse.copy(data=classes_of(np.asarray(self.abundances))).rename("classes")
+
+
+def with_binned_bands(array: xr.DataArray, groups: BandGroups) -> xr.DataArray:
+    """An upright array's first band of each group, with the means of the bands' numeric labels."""
+    band = array.dims[2]
+    means = {
+        name: (band, groups.means(labels.values), labels.attrs)
+        for name, labels in array.coords.items()
+        if labels.dims == (band,) and labels.dtype.kind in "iuf"
+    }
+    return array.isel({band: groups.starts}).assign_coords(means)
 
 
 def labelled(result: Unmixing, array: xr.DataArray) -> Unmixing:

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
+from gpu_stages.core.band_subset import BandSubset
 from streamer.errors import InputError
 from streamer.formats.cubes.cube import Cube
 from streamer.formats.cubes.reorder import copy_pixels, staggered_rows, to_pixel_order
@@ -80,6 +81,36 @@ class RawCube(Cube):
         for first in range(start, stop, step):
             planes = read_planes(first, min(step, stop - first))
             copy_pixels(planes.transpose(0, 2, 1), result[first - start : first - start + step])
+        return result
+
+    def read_as_stored(self, start: int, stop: int) -> np.ndarray:
+        if self._storage.order == "bil":
+            return self._read_bil(start, stop - start).transpose(0, 2, 1)
+        return self._read(start, stop)
+
+    def read_bands(self, start: int, stop: int, subset: BandSubset) -> np.ndarray:
+        info, order = self.info, self._storage.order
+        result = np.empty((stop - start, info.samples, len(subset.kept)), info.dtype)
+        if order in ("bip", "fortran"):
+            step = max(1, _CACHED_BYTES // self._line_bytes)
+            for first in range(start, stop, step):
+                lines = self._read(first, min(first + step, stop))
+                subset.take(lines, result[first - start : first - start + step])
+            return result
+        row_bytes = info.samples * self._storage.dtype.itemsize
+        if order == "bsq":
+            planes = np.empty((len(subset.kept), stop - start, info.samples), self._storage.dtype)
+            for band, plane in zip(subset.kept.tolist(), planes, strict=True):
+                self._fill(plane, (band * self.lines + start) * row_bytes)
+            copy_pixels(planes.transpose(1, 2, 0), result)
+            return result
+        rows = np.empty((info.bands, info.samples), self._storage.dtype)
+        # Where the runs are many, their gaps are cheaper to read through.
+        gap_bytes = (info.bands - len(subset.kept)) * row_bytes / len(subset.runs)
+        for line, pixels in enumerate(result, start):
+            for run in subset.runs if gap_bytes > _SKIP_BYTES else [slice(0, None)]:
+                self._fill(rows[run], line * self._line_bytes + run.start * row_bytes)
+            copy_pixels(rows[subset.kept].T[None], pixels[None])
         return result
 
     def _read_bil(self, first: int, count: int) -> np.ndarray:

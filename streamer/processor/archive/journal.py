@@ -21,6 +21,7 @@ import numpy as np
 
 from deadlines import SceneTimer
 from streamer.formats.folders import sync, writing
+from streamer.job.binning import binned_info, unbinned
 from streamer.job.pipeline import Pipeline
 from streamer.processor.archive.line_log import LineLog
 from streamer.processor.archive.store import NOT_ON_DISK, MemoryBudget, SpillingStore
@@ -42,21 +43,26 @@ _LINES_AT_A_TIME = 1024
 class Heading:
     scene_id: str
     first_row: int
-    stream: SceneInfo
+    stream: SceneInfo  # as the sensor described it
     cut_lines: int | None  # if this is a cut of the stream
     sensor: str  # its endpoint
     files: dict[str, str]  # those that the processor's options named, by option
     # Those that the sensor sent: by kind, the row and the (samples, bands) float32.
     references: dict[str, tuple[int, bytes]] = field(default_factory=dict)
+    bin_size: int = 1  # the saved lines are binned already
 
     @classmethod
     def of(cls, stream: SceneInfo, span: SceneSpan, pipeline: Pipeline, sensor: str) -> "Heading":
         cut_lines = span.info.lines if span.is_cut else None
         sent = pipeline.sent_references
         frames = {kind: (each.row, each.counts.tobytes()) for kind, each in sent.items()}
-        return cls(
-            span.scene_id, span.first_row, stream, cut_lines, sensor, files_of(pipeline), frames
-        )
+        place = span.scene_id, span.first_row, unbinned(stream), cut_lines
+        return cls(*place, sensor, files_of(pipeline), frames, pipeline.bin_size)
+
+    @property
+    def saved(self) -> SceneInfo:
+        """The stream as its saved lines are."""
+        return binned_info(self.stream, self.bin_size, None)
 
     def sent_references(self) -> list[Reference]:
         shape = self.stream.samples, self.stream.bands
@@ -178,7 +184,7 @@ class LeftJournal:
 
     def __init__(self, path: Path, index: IO[bytes], heading: Heading, batches: Iterator[Any]):
         self.path, self.heading, self._index = path, heading, index
-        info, lines = heading.stream, path.with_suffix(".lines")
+        info, lines = heading.saved, path.with_suffix(".lines")
         self.log = LineLog()
         self.store = SpillingStore(info, MemoryBudget(0), path.parent, lambda: lines.open("rb"))
         held = lines.stat().st_size // self.store.line_bytes

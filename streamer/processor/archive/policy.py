@@ -8,6 +8,7 @@ from time import monotonic
 from deadlines import SceneTimer
 from gpu_stages.live.model import FinalEndmembers
 from streamer.errors import ExitCode
+from streamer.job.binning import unbinned
 from streamer.job.plan import ScenePlan
 from streamer.processor.archive import ledger
 from streamer.processor.archive.closed_scene import ClosedScene
@@ -64,7 +65,7 @@ class Policy:
         if self.storage.record is not None:
             references = list(plan.pipeline.sent_references.values())
             place = span.scene_id, span.first_row
-            recording = Recording(self.storage.record, span.info, *place, references)
+            recording = Recording(self.storage.record, unbinned(span.info), *place, references)
             recorder = Recorder(span, recording, timer, self.disk, self.saver, self._observers)
         return OpenCut(span, span.first_row, stop, plan, timer, None, recorder)
 

@@ -24,12 +24,14 @@ def left_scenes(
     """Each is ready to be written. One that these options would spoil stays, with a warning."""
     for left in left_journals(journals):
         heading, count = left.heading, len(left.log)
-        info = heading.stream
+        info = heading.saved
         if heading.cut_lines is not None:
             info = cut_of(info, heading.first_row, heading.cut_lines)
         span = SceneSpan(heading.scene_id, heading.first_row, info, heading.cut_lines is not None)
         plan = _plan_for(heading, pipeline)
         obstacle = plan.refusal or policy.refuses_journals
+        if heading.bin_size != pipeline.bin_size:
+            obstacle = f"they await a processor with --bin-bands {heading.bin_size}"
         # Processors may share OUT, and another's references or library would give a wrong product.
         if heading.sensor != policy.storage.sensor and heading.files != files_of(pipeline):
             obstacle = obstacle or f"they await the processor of the sensor at {heading.sensor}"
@@ -50,7 +52,7 @@ def _plan_for(heading: Heading, pipeline: Pipeline) -> ScenePlan:
     except InputError as error:
         refusal = f"its references do not suit these options. {error}"
         return ScenePlan(pipeline, pipeline.settings, ("", None), refusal=refusal)
-    return ScenePlan.of(pipeline, heading.stream)
+    return ScenePlan.of(pipeline, heading.saved)
 
 
 def _scene_of(
@@ -70,7 +72,7 @@ def _scene_of(
         received=len(left.log),
         acquisition=Acquisition(left.log, span.first_row, min(left.log.times), max(left.log.times)),
         kept=kept,
-        carry=CutState.for_stream(left.heading.stream) if span.is_cut else None,
+        carry=CutState.for_stream(left.heading.saved) if span.is_cut else None,
         earlier=earlier.within(span.first_row, span.first_row + rows),
         backend=plan.pipeline.backend,
         complete=len(left.log) == span.info.lines,
