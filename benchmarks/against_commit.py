@@ -10,6 +10,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from contextlib import contextmanager
 from pathlib import Path
 from statistics import median
 
@@ -31,11 +32,17 @@ def report_of(tree, scene):
     return json.loads(subprocess.check_output(command, cwd=tree, env=variables))
 
 
+@contextmanager
+def checkout(commit):
+    with tempfile.TemporaryDirectory() as tree:
+        archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
+        subprocess.run(["tar", "-xC", tree], input=archive, check=True)
+        yield tree
+
+
 def main(commit, rounds):
     print(f"| scene | time | {commit} | this checkout | median ratio |\n|" + "---|" * 5)
-    with tempfile.TemporaryDirectory() as earlier:
-        archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
-        subprocess.run(["tar", "-xC", earlier], input=archive, check=True)
+    with checkout(commit) as earlier:
         for scene in DEFAULT_SCENES:
             pairs = [(report_of(earlier, scene), report_of(ROOT, scene)) for _ in range(rounds)]
             for key in KEYS:

@@ -28,6 +28,7 @@ SAMPLES, SPECTRA, SCENE_LINES = 640, 6, 64
 # Bands, lines a second, and lines in each of our messages.
 CASES = (224, 500, 1), (224, 1500, 1), (16, 2000, 8)
 WARM_S, TIMED_S, PATIENCE_S = 0.5, 2.0, 120
+ROOT = Path(__file__).resolve().parents[1]
 ONE_THREAD = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
 PROCESSOR = [sys.executable, "-m", "streamer", "process"]
 
@@ -39,10 +40,11 @@ def cpu_seconds(process):
 
 
 @contextmanager
-def running(*command):
+def running(*command, tree=ROOT):
+    variables = ONE_THREAD | {"PYTHONPATH": str(tree)}
     with (
         tempfile.TemporaryFile("w+") as log,
-        subprocess.Popen(command, env=ONE_THREAD, stdout=log, stderr=log) as process,
+        subprocess.Popen(command, cwd=tree, env=variables, stdout=log, stderr=log) as process,
     ):
         try:
             yield process
@@ -90,12 +92,13 @@ def seconds_a_line(process, results_endpoint, send, blocks, rate):
     return spent / sent
 
 
-def ours(spectra, cube, rate, size):
+def ours(options, cube, rate, size, tree=ROOT):
+    """The processor of the checkout in tree, with these options and no products."""
     live, (_, samples, bands) = usable_endpoint(LOOPBACK), cube.shape
-    with Sender(LOOPBACK) as sender:
-        options = f"--fixed-endmembers={spectra}", "--products=off", f"--out={spectra.parent}"
+    with Sender(LOOPBACK) as sender, tempfile.TemporaryDirectory() as out:
+        usual = "--backend=cpu", "--max-lag=60", "--products=off", f"--out={out}"
         links = f"--connect={sender.endpoint}", f"--publish={live}"
-        with running(*PROCESSOR, "--backend=cpu", "--max-lag=60", *options, *links) as process:
+        with running(*PROCESSOR, *usual, *options, *links, tree=tree) as process:
             while process.poll() is None and not sender.wait_for_processor(0.1):
                 pass
             sender.start_scene(
@@ -112,7 +115,7 @@ def ours(spectra, cube, rate, size):
 
 
 def bare(spectra, cube, rate):
-    live, script = usable_endpoint(LOOPBACK), Path(__file__).with_name("peers") / "bare_loop.py"
+    live, script = usable_endpoint(LOOPBACK), ROOT / "benchmarks/peers" / "bare_loop.py"
     with zmq.Context() as context, context.socket(zmq.PUSH) as lines:
         lines.linger = 0
         lines.bind(LOOPBACK)
@@ -122,17 +125,21 @@ def bare(spectra, cube, rate):
             return seconds_a_line(process, live, lines.send, cube[:, None], rate)
 
 
+def pairs_with_bare_loop(bands, rate, size, rounds):
+    """For each round, our seconds a line and the bare loop's."""
+    scene = SyntheticScene(SceneRecipe("belt", SCENE_LINES, SAMPLES, bands, SPECTRA))
+    cube = scene.cube()
+    with tempfile.TemporaryDirectory() as folder:
+        spectra = Path(folder) / "spectra.csv"
+        np.savetxt(spectra, scene.spectra.T * REFLECTANCE_SCALE, delimiter=",")
+        options = [f"--fixed-endmembers={spectra}"]
+        return [(ours(options, cube, rate, size), bare(spectra, cube, rate)) for _ in range(rounds)]
+
+
 def main(rounds):
     print("| line | lines/s | lines in our messages | ours | bare loop | ratio |\n|" + "---|" * 6)
     for bands, rate, size in CASES:
-        scene = SyntheticScene(SceneRecipe("belt", SCENE_LINES, SAMPLES, bands, SPECTRA))
-        cube = scene.cube()
-        with tempfile.TemporaryDirectory() as folder:
-            spectra = Path(folder) / "spectra.csv"
-            np.savetxt(spectra, scene.spectra.T * REFLECTANCE_SCALE, delimiter=",")
-            pairs = [
-                (ours(spectra, cube, rate, size), bare(spectra, cube, rate)) for _ in range(rounds)
-            ]
+        pairs = pairs_with_bare_loop(bands, rate, size, rounds)
         times = " | ".join(f"{1e6 * median(each):.0f} µs" for each in zip(*pairs, strict=True))
         ratio = median(mine / theirs for mine, theirs in pairs)
         print(f"| {SAMPLES} x {bands} | {rate} | {size} | {times} | {ratio:.2f} |")
