@@ -10,6 +10,7 @@ import numpy as np
 from gpu_stages.arrays import Doubles, Flags, Floats, Indices, Raw
 from gpu_stages.core.data_quality import Findings
 from gpu_stages.final.checks import ResultWarning
+from gpu_stages.final.coverage import Coverage
 from gpu_stages.final.fit import Fit
 from gpu_stages.final.outputs import unmix_into
 from gpu_stages.settings import Settings
@@ -47,13 +48,18 @@ class Unmixing:
         settings: Settings | None = None,
         names: Sequence[str] = (),
         labels: Sequence[str] = (),
+        masked: int = 0,
     ) -> "Unmixing":
-        """Unmix the fitted scene into new arrays. A stage that fails gives a note and a warning."""
+        """Unmix the fitted scene into new arrays. A stage that fails gives a note and a warning.
+
+        `masked` pixels were left out on purpose.
+        """
         cleaning = fit.scene.cleaning
         images = _Images(fit.scene.blocks[-1].stop, cleaning.shape[0])
         numbered = [f"endmember {index + 1}" for index in range(len(fit.spectra))]
+        coverage = Coverage(images, fit)
         events, failures = unmix_into(
-            images, fit, settings or Settings(), names or numbered, labels
+            coverage, fit, settings or Settings(), names or numbered, labels
         )
         for failure in failures.values():
             warnings.warn(failure, RuntimeWarning, stacklevel=2)
@@ -71,7 +77,7 @@ class Unmixing:
             names=tuple(names),
             notes=tuple(failures.values()),
             events=tuple(events),
-            warnings=fit.warnings,
+            warnings=fit.warnings + coverage.warnings(masked),
         )
 
 

@@ -100,6 +100,8 @@ class OnlineUnmixer:
         """Start on a line that nobody changes afterwards. Without live, only keep it."""
         row = self._next_row if row is None else int(row)
         unmixer = self._unmixer_for(line, row)
+        if self._declared.repair is not None:
+            line = self._declared.repair.applied(line)
         self._store.put(row, line)
         self._rows.add(row)
         self._next_row = max(self._next_row, row + 1)

@@ -14,6 +14,7 @@ from streamer.errors import InputError
 from streamer.formats import Cube
 from streamer.formats.cubes.containers import cube_of_array
 from streamer.formats.readers import hints_of
+from streamer.formats.wavelengths import unit_unless_stated
 from streamer.job.binning import BinnedInfo
 from streamer.job.calibration import FileOrArray
 from streamer.job.pipeline import Pipeline
@@ -28,6 +29,7 @@ def unmix(
     shape: str | Sequence[int] | None = None,
     axes: str | Sequence[str] | None = None,
     wavelengths: FileOrArray | None = None,
+    wavelength_unit: str | None = None,
     **options: Any,
 ) -> Unmixing:
     """The final result for an array (lines, samples, bands) or a file, as `streamer unmix` gives.
@@ -41,14 +43,15 @@ def unmix(
     try:
         if _is_data_array(cube):
             return _unmix_labelled(cube, wavelengths, {"endmembers": endmembers, **options})
-        pipeline = Pipeline(endmembers=endmembers, **options)
+        pipeline = Pipeline(endmembers=endmembers, axes=axes, **options)
         if isinstance(cube, str | os.PathLike):
-            opened = open_source(
-                os.fspath(cube), variable=variable, shape=shape, axes=axes, wavelengths=wavelengths
-            ).cube
+            reading: dict[str, Any] = {"variable": variable, "shape": shape, "axes": axes}
+            reading |= {"wavelengths": wavelengths, "wavelength_unit": wavelength_unit}
+            opened = open_source(os.fspath(cube), **reading).cube
         else:
             hints = hints_of(None, shape, axes, wavelengths)
-            opened = completed(cube_of_array(cube, hints), wavelengths)
+            with unit_unless_stated(wavelength_unit, "wavelength_unit"):
+                opened = completed(cube_of_array(cube, hints), wavelengths)
         return _unmixed(pipeline, opened)
     except UnmixingError as error:
         raise InputError(str(error)) from None
@@ -57,7 +60,10 @@ def unmix(
 def _unmixed(pipeline: Pipeline, cube: Cube) -> Unmixing:
     with pipeline.binned_cube(cube) as cube, pipeline.fitted(cube) as fit:
         naming = pipeline.naming_for(cube.info, fit.spectra, fit.scene.cleaning.bands)
-        result = Unmixing.of(fit, pipeline.settings_for(cube.info), naming.names, naming.labels)
+        settings = pipeline.settings_for(cube.info)
+        masked = pipeline.mask.hidden_in(cube.info) if pipeline.mask else 0
+        result = Unmixing.of(fit, settings, naming.names, naming.labels, masked)
+    result = replace(result, warnings=pipeline.warnings_for(cube.info) + result.warnings)
     notes = *cube.notes, *pipeline.notes_for(cube.info), *result.notes
     return replace(result, nearest=tuple(naming.nearest), notes=notes)
 

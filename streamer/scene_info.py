@@ -25,3 +25,4 @@ class SceneInfo:
     endmembers: int | None = None  # the scene's own count of materials
     # ENVI keys ("map info", "coordinate system string", ...) and their text, without braces.
     georeference: dict[str, str] = field(default_factory=dict)
+    exposure: float | None = None  # of a line, in the unit that the camera's files use

@@ -40,3 +40,24 @@ def naming_shares(belt, known, results):
             named[result.row, share > 0.6] = belt.names.index(name)
     is_known = np.isin(truth, [belt.names.index(name) for name in known])
     return np.mean(named[is_known] == truth[is_known]), np.mean(named[~is_known] >= 0)
+
+
+def with_bad_elements(arrays, share, side, seed=0):
+    """Copies of raw lines (n, samples, bands) from one detector, of which this share is bad.
+
+    Elements are dead, stuck, hot or noisy, alone or in clusters of up to side x side.
+    """
+    random = np.random.default_rng(seed)
+    kinds = np.zeros(arrays[0].shape[1:], int)
+    while np.mean(kinds > 0) < share:
+        column, band = random.integers(kinds.shape)
+        width, height = random.integers(1, side + 1, 2) if random.random() < 0.3 else (1, 1)
+        kinds[column : column + width, band : band + height] = random.integers(1, 6)
+    spoilt = [array.copy() for array in arrays]
+    for lines in spoilt:
+        noisy = lines[:, kinds == 5]
+        lines[:, kinds == 1] = random.normal(100, 3, lines[:, kinds == 1].shape)
+        for kind, level in (2, 0), (3, 1500), (4, 4095):
+            lines[:, kinds == kind] = level
+        lines[:, kinds == 5] = (noisy + random.normal(0, 150, noisy.shape)).clip(0, 4095)
+    return spoilt

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from gpu_stages.arrays import Doubles, Flags, Floats, Indices, Raw
+from gpu_stages.core.repair import ElementRepair
 from gpu_stages.errors import UnmixingError
 
 KERNEL_DTYPES = tuple(map(np.dtype, ("int16", "uint16", "float32", "float64")))
@@ -14,13 +15,15 @@ USUAL_FILL = -9999  # so common that it counts as fill where a file names no oth
 FEWEST_BANDS = 8  # with fewer, a spectrum can be flat or negative by chance
 LOWEST_MEASUREMENT = -1e9  # fills such as -2.1e9 and -1.23e34 lie below
 HIGHEST_MEASUREMENT = 1e17  # squares of larger values overflow float32
+# The shares of bad elements past which a band, and then a column, is left out and not filled.
+_MOST_BAD_IN_BAND, _MOST_BAD_IN_COLUMN = 0.1, 0.25
 
 
 @dataclass(frozen=True)
 class Calibration:
     """reflectance = (raw - dark) * gain. Both are (samples, bands) float32.
 
-    A gain that is not finite marks a detector element that measures nothing.
+    A gain that is not finite marks a detector element that measures nothing, or only noise.
     """
 
     dark: Floats
@@ -32,6 +35,21 @@ class Calibration:
         span = np.asarray(white, float) - dark
         gain = np.divide(1, span, out=np.full(span.shape, np.nan), where=span > 0)
         return cls(np.ascontiguousarray(dark, np.float32), np.ascontiguousarray(gain, np.float32))
+
+    def repaired(self, bands: Flags) -> tuple["Calibration", Flags, Flags, ElementRepair | None]:
+        """That of lines with bad elements filled, the bands and columns in use, and the repair."""
+        bad = ~np.isfinite(self.gain + self.dark)
+        lit = ~bad[:, bands].all(axis=1)  # columns beside the panel say nothing of a band
+        bands = bands & (bad[lit].sum(axis=0) <= _MOST_BAD_IN_BAND * lit.sum()) & lit.any()
+        columns = bad[:, bands].sum(axis=1) <= _MOST_BAD_IN_COLUMN * bands.sum()
+        in_use = np.outer(columns, bands)
+        if not np.any(bad & in_use):
+            return self, bands, columns, None
+        repair = ElementRepair.of(bad & in_use, ~bad & in_use)
+        gain = self.gain.copy()
+        with np.errstate(divide="ignore"):
+            gain.flat[repair.places] = 1 / repair.applied(1 / gain).flat[repair.places]
+        return Calibration(repair.applied(self.dark), gain), bands, columns, repair
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +67,7 @@ class CleaningRule:
     columns: Flags  # (samples,) in use
     shift: Floats  # (bands,) near the mean, so that float32 keeps the small components
     calibration: Calibration | None = None
+    repair: ElementRepair | None = None  # to be applied to raw lines before any kernel sees them
 
     @classmethod
     def declared(
@@ -67,6 +86,7 @@ class CleaningRule:
         if used.shape != (bands,):
             raise UnmixingError(f"good_bands has {used.size} entries for {bands} bands")
         columns = np.ones(samples, bool)
+        repair = None
         if calibration is not None:
             if calibration.gain.shape != (samples, bands):
                 raise UnmixingError(
@@ -75,12 +95,10 @@ class CleaningRule:
                     )
                     + f"but the scene has {samples} and {bands}"
                 )
-            blind = ~np.isfinite(calibration.gain + calibration.dark)
-            used &= blind.mean(axis=0) <= 0.1
-            columns &= ~blind[:, used].any(axis=1)
+            calibration, used, columns, repair = calibration.repaired(used)
         stored = np.dtype(dtype) if np.dtype(dtype).kind in "iu" else kernel_dtype(dtype)
         limits = _limits(stored, ignore_value, saturation).astype(kernel_dtype(dtype))
-        return cls(limits, used, columns, np.zeros(bands, np.float32), calibration)
+        return cls(limits, used, columns, np.zeros(bands, np.float32), calibration, repair)
 
     @cached_property
     def shape(self) -> tuple[int, int]:

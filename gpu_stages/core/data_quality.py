@@ -9,6 +9,7 @@ from gpu_stages.arrays import Flags, Indices, Raw
 from gpu_stages.core.cleaning import FEWEST_BANDS, CleaningRule
 
 FULL_COUNTS = (2**10 - 1, 2**12 - 1, 2**14 - 1)  # where the usual converters saturate
+FEWEST_CLIPPED = 3  # detector elements at such a peak, before it counts as saturation
 LINES_TO_CALL_A_COLUMN_DEAD = 16
 MOST_SURVEYS = 5
 # Positive values that writers put in every band of a pixel without data.
@@ -119,7 +120,7 @@ def suggest_cleaning(
     columns = declared.columns & ~_stuck_columns(survey, bands)
     cleaning = replace(through, bands=bands, columns=columns)
     peak = highest[bands].max(initial=0)
-    if peak in FULL_COUNTS and (survey.highest[:, bands] == peak).sum() >= 3:
+    if peak in FULL_COUNTS and (survey.highest[:, bands] == peak).sum() >= FEWEST_CLIPPED:
         cleaning = cleaning.saturating_at(peak)
     if (mark := _fill_mark(survey, declared.bands & ~filled)) is not None:
         cleaning = replace(through, bands=declared.bands).with_fill(mark)

@@ -5,7 +5,6 @@ A lone file on a cluster comes this way too, so that the workers share its block
 
 from bisect import bisect_right
 from collections.abc import Generator, Iterator, Mapping
-from dataclasses import replace
 from itertools import accumulate
 from pathlib import Path
 from typing import NamedTuple
@@ -126,9 +125,7 @@ def _described(
 def _describe(pipeline: Pipeline, plan: Plan, order: Order) -> Part | Exception:
     try:
         with plan.open(order.source) as cube:
-            if pipeline.mask:
-                pipeline.mask.check(cube.info)
-            pipeline.check(replace(cube.info, lines=None))  # a part may have very few pixels
+            pipeline.check(cube.info, is_part=True)
             return Part(order, cube.info, cube.notes)
     except FAILURES as error:
         return error
@@ -156,8 +153,8 @@ def _fit(
     blocks = []
     passes = 1
     for part, first in zip(parts, _first_pixels(parts), strict=True):
-        source = file_source.FileLines(executor.plan, part.order.source)
         cleaning = pipeline.cleaning_for(part.info)
+        source = file_source.FileLines(executor.plan, part.order.source, cleaning.repair)
         blocks += blocks_of(source, part.info.lines or 0, cleaning, first_pixel=first)
 
     def watch(share: float) -> None:

@@ -61,7 +61,7 @@ def _prepared(pickled: bytes) -> tuple[Pipeline, Plan]:
     file_source.let_go()
     if plan.options.get("stages"):
         forget_stages()  # a worker outlives a run, and their files may have been edited since
-    pipeline = Pipeline(**plan.located(plan.options))
+    pipeline = Pipeline(**plan.located(plan.options), axes=plan.reading.get("axes"))
     if code_digest(pipeline.settings.stages) != plan.stage_code:
         raise InputError("A worker has other code for a stage than this machine has.")
     pipeline.backend.threads = 1  # Dask has a task for each thread

@@ -1,5 +1,6 @@
 """The `streamer` command. Each command is a module that imports its work only when it is run."""
 
+import errno
 import io
 import os
 import signal
@@ -80,6 +81,11 @@ def main() -> None:
         code = complain(InputError(error.format_message()))
     except (StreamerError, UnmixingError) as error:
         code = complain(error)
+    except OSError as error:
+        kind = InputError if error.errno == errno.ENAMETOOLONG else StreamerError
+        code = complain(kind(f"{error.strerror or error}."), error.filename)
+    except MemoryError:
+        code = complain(StreamerError("There is not enough memory for this input."))
     except click.Abort:
         code = 130
     # The interpreter drops its handlers as it ends, and a late request to stop would hide the code.
@@ -95,7 +101,9 @@ def main() -> None:
 
 def complain(error: Exception, about: str | None = None) -> ExitCode:
     """Print the error's one sentence, and give its exit code."""
-    click.echo(f"error: {about}: {error}" if about else f"error: {error}", err=True)
+    from deadlines import printable
+
+    click.echo(printable(f"error: {about}: {error}" if about else f"error: {error}"), err=True)
     return exit_code_of(error)
 
 

@@ -35,7 +35,7 @@ def run_campaign(
 ) -> int:
     # With a cluster, only the workers need the back end that was asked for.
     options = dict(plan.options, backend="cpu") if scheduler else plan.options
-    pipeline = Pipeline(**options)
+    pipeline = Pipeline(**options, axes=plan.reading["axes"])
     inputs = find_inputs(files, plan.named_files.values(), plan.reading["shape"])
     if others := inputs.passed_over:
         listed = ", ".join(map(str, others[:_LISTED])) + ", ..." * (len(others) > _LISTED)

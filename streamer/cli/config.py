@@ -48,10 +48,18 @@ def read_config(path: str | os.PathLike[str]) -> dict[str, Any]:
     from streamer.formats.text import read_text
 
     text = read_text(path, _MAX_BYTES)
+    if re.search(r"(?m)^(?:[^.,/=#\n]*\.){50}", text):  # such a key's cost is quadratic
+        raise InputError(f"{path} is nested too deeply.")
     try:
         return _respelled(tomllib.loads(_without_odd_spaces(text)), path)
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}{_hint(text, str(error))}.") from None
+    except InputError:
+        raise
+    except (RecursionError, ValueError):
+        raise InputError(
+            f"{path} is nested too deeply, or has a number that is too long."
+        ) from None
 
 
 def _without_odd_spaces(text: str) -> str:

@@ -68,6 +68,7 @@ def command(
 
     import numpy as np
 
+    from deadlines import printable
     from streamer.formats.folders import write_atomically, writing
     from streamer.formats.readers import files_behind
     from streamer.job.labels import Labels, parse_rectangle, read_rectangles
@@ -82,7 +83,7 @@ def command(
         )
     if names and not labels:
         raise InputError("--names needs --labels.")
-    pipeline = Pipeline("cpu", **taken(options, _CLEANING))
+    pipeline = Pipeline("cpu", **taken(options, _CLEANING), axes=options["axes"])
     with pipeline.binned_cube(open_source(cube, **taken(options, READING)).cube) as opened:
         inputs = [None if is_preset(cube) else cube, labels, regions, options["wavelengths"]]
         inputs += [path for paths in pipeline.files.values() for path in paths]
@@ -94,7 +95,7 @@ def command(
         shape = opened.lines, opened.info.samples
         known = Labels(np.zeros(shape, np.int16), [])
         if labels:
-            known = Labels.of_image(labels, names.split(",") if names else (), shape)
+            known = Labels.of_image(labels, names.split(",") if names else (), shape, opened.info)
         listed = read_rectangles(regions, known.notes) if regions else []
         known.add([*listed, *map(parse_rectangle, rectangles)])
         if rest:
@@ -106,5 +107,6 @@ def command(
         output.parent.mkdir(parents=True, exist_ok=True)
         write_atomically(output, lesson.table.encode())
     report = {"file": str(output), **lesson.report}
-    click.echo(json.dumps(report, indent=2) if as_json else f"{output}\n{in_words(report)}")
+    shown = "\n".join(map(printable, [str(output), *in_words(report).split("\n")]))
+    click.echo(json.dumps(report, indent=2) if as_json else shown)
     return 0

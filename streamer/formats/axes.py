@@ -22,7 +22,10 @@ _SPELLINGS = (r"l|y|lines?|rows?", r"s|x|samples?|col(umn)?s?", r"b|bands?|wavel
 # The first that fits counts: pixels_per_line are samples.
 _WORDS = (
     (2, BAND_AXIS),
-    (1, r"cross|\bn?(x|xdim|xc|r?lon|longitude|east(ing)?|samples?|col(umn)?s?|pixels?|width)\b"),
+    (
+        1,
+        r"cross|\bn?(x|xdim|xc|r?lon|longitude|east(ing)?|samples?|col(umn)?s?|pixels?|points?|width)\b",
+    ),
     (0, r"along|downtrack|\bn?(y|ydim|yc|r?lat|latitude|north(ing)?|height)\b"),
     (0, r"\bn?(scan|(scan)?line|row|frame)s?\b"),
 )

@@ -24,6 +24,12 @@ DATA_TYPES = {
 MAX_HEADER_BYTES = 16 * 2**20
 LONGEST_LINE = 8000  # GDAL stops reading at a line of 10,000 characters
 _OPENS_LIST = re.compile(r"[\w ]+=\s*\{")
+_OPENS_BRACKETS = re.compile(r"\[\s*([-+.\d]|$)")  # a list as Python prints it
+_OTHER_SPELLINGS = {
+    "wavelength": "wavelengths|wavenumbers?|band cent(er|re)s|cent(er|re) wavelengths?",
+    "wavelength units": "wavelengths?[ _]?units?",
+    "fwhm": "fwhms",
+}
 _NO_BRACES = str.maketrans("{}", "()")
 
 
@@ -84,14 +90,14 @@ def _number(text: str) -> float:
 def read_header(path: Path) -> EnviHeader:
     with path.open("rb") as file:
         data = file.read(min(path.stat().st_size, MAX_HEADER_BYTES + 1))
-    lines = [line.strip() for line in decode(data).split("\n")]
-    first = next((line for line in lines if line and not line.startswith((";", "#"))), "")
-    if not first.upper().startswith("ENVI"):
-        raise InputError(f"{path} is not an ENVI header: it does not begin with 'ENVI'.")
     if len(data) > MAX_HEADER_BYTES:
         raise InputError(f"{path} is larger than the {MAX_HEADER_BYTES} bytes a header may have.")
+    lines = [line.rstrip() for line in re.findall(r"\S.*", decode(data))]
+    first = next((line for line in lines if not line.startswith((";", "#"))), "")
+    if not first.upper().startswith("ENVI"):
+        raise InputError(f"{path} is not an ENVI header: it does not begin with 'ENVI'.")
     header = EnviHeader(path, {}, [])
-    lines = [line for line in lines if line and not line.startswith(";")]
+    lines = [line for line in lines if not line.startswith(";")]
     position = 0
     while position < len(lines):
         name, equals, value = lines[position].partition("=")
@@ -101,7 +107,12 @@ def read_header(path: Path) -> EnviHeader:
         key, value = " ".join(name.lower().split()), value.strip()
         if not value and position < len(lines) and lines[position].startswith("{"):
             value, position = lines[position], position + 1
-        if value.startswith("{"):
+        if _OPENS_BRACKETS.match(value):
+            while "]" not in value[-20:] and position < len(lines) and "=" not in lines[position]:
+                value += f"\n{lines[position]}"
+                position += 1
+            value = value[1:].partition("]")[0].strip()
+        elif value.startswith("{"):
             lines[position - 1] = value
             last = _closing_line(lines, position - 1)
             if last is None:
@@ -114,7 +125,17 @@ def read_header(path: Path) -> EnviHeader:
             if header.fields.get(key, value) != value:
                 header.notes.append(f"The header gives '{key}' twice; the last value is used.")
             header.fields[key] = value
+    _add_usual_spellings(header.fields)
     return header
+
+
+def _add_usual_spellings(fields: dict[str, str]) -> None:
+    for usual, others in _OTHER_SPELLINGS.items():
+        key = next(filter(re.compile(others).fullmatch, fields), None)
+        if key and usual not in fields:
+            fields[usual] = fields[key]
+            if key.startswith("wavenumber"):
+                fields["wavelength units"] = "cm-1"
 
 
 def _closing_line(lines: list[str], first: int) -> int | None:

@@ -6,6 +6,7 @@ from types import ModuleType
 from streamer.errors import InputError
 
 _EXTRAS = {"distributed": "cluster", "h5py": "hdf5", "paho": "mqtt", "rasterio": "geotiff"}
+_EXTRAS |= {"pyogrio": "shapes", "shapely": "shapes"}
 
 
 def require(module: str, purpose: object) -> ModuleType:

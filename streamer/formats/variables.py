@@ -224,13 +224,24 @@ def find_cube(file: Container, name: str | None, shape: Shape | None) -> Variabl
     return candidates[0]
 
 
-def find_plane(file: Container) -> Variable:
-    """The one image among the arrays or, of several, the one that is called a mask."""
+def find_plane(
+    file: Container, wanted: str, name: str | None = None, shape: Shape | None = None
+) -> Variable:
+    """The image with this name, or the only one; of several, the one that fits shape and role.
+
+    `wanted` is a pattern for a part of the names that such an image has.
+    """
+    if name is not None:
+        return _by_name(file, name)
     planes = [x for x in file.variables if sum(size > 1 for size in x.shape) == 2]
-    planes = [x for x in planes if x.is_named(".*mask.*")] or planes or list(file.variables)
+    planes = [x for x in planes if x.squeezed(2).shape == shape] or planes
+    planes = [x for x in planes if x.is_named(f".*({wanted}).*")] or planes or list(file.variables)
     if len(planes) != 1:
         held = ", ".join(map(str, planes[:12])) or "none"
-        raise InputError(f"{file.path} must hold one two-dimensional array, and has {held}.")
+        advice = f"; choose as in {file.path}:{planes[0].name}" if planes else ""
+        raise InputError(
+            f"{file.path} must hold one two-dimensional array, and has {held}{advice}."
+        )
     return planes[0]
 
 

@@ -1,10 +1,15 @@
 """Band centres in nanometres, from whatever a file says or leaves unsaid about their unit."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import numpy as np
 
+from streamer.errors import InputError
+
+PER_CM = r"cm[ ^.(]{0,2}[-\u2212\u2013\u207b.][1\u00b9]\)?|1 ?/ ?cm"
 _NM_PER_UNIT = {
     "nm": 1.0,
     "nanometer": 1.0,
@@ -22,9 +27,10 @@ _NM_PER_UNIT = {
 _NM_TIMES_UNIT = {"wavenumber": 1e7, "cm-1": 1e7, "ghz": 299_792_458.0, "mhz": 299_792_458e3}
 # No imaging spectrometer works below 100 nm or above 100 um, so the size tells the two apart.
 _LARGEST_UM = 100.0
+_SMALLEST = 1e-30  # so that no change of unit overflows
 _NUMBER = r"(\d+(?:\.\d*)?(?:e[-+]?\d+)?)"
 _NAME_PATTERNS = (
-    re.compile(rf"{_NUMBER}[ _]*(nm|um|nanometers?|micrometers?|microns?)(?![a-z])"),
+    re.compile(rf"{_NUMBER}[ _]*(nm|um|cm-1|nanometers?|micrometers?|microns?)(?![a-z])"),
     re.compile(rf"\(\s*{_NUMBER}()\s*\)$"),
     re.compile(rf"^{_NUMBER}()$"),
 )
@@ -32,6 +38,24 @@ _LABELLED = re.compile(
     rf"(?:b|band|w[a-z]*|r|rrs|rho[a-z]*|l[tw]|refl[a-z]*|rad[a-z]*)[ _:=-]*{_NUMBER}"
 )
 _OPTICAL_NM = 300, 15_000
+# What the user says of the files that are being read, and the option by which to say it.
+_SAID_UNIT: ContextVar[tuple[str | None, str]] = ContextVar("unit", default=(None, ""))
+
+
+@contextmanager
+def unit_unless_stated(unit: str | None, option: str) -> Iterator[None]:
+    """Within it, every reader takes band positions that have no unit to be in this one."""
+    if unit not in (None, "nm", "um", "cm-1"):
+        raise InputError(f"{option} must be nm, um or cm-1, not {unit}.")
+    token = _SAID_UNIT.set((unit, option))
+    try:
+        yield
+    finally:
+        _SAID_UNIT.reset(token)
+
+
+def said_unit() -> str | None:
+    return _SAID_UNIT.get()[0]
 
 
 def to_nanometres(
@@ -44,9 +68,11 @@ def to_nanometres(
     if unit == "index" or (counts_bands and not known):
         notes.append("The wavelengths are band numbers and are ignored.")
         return None, None
-    if centres.min() <= 0:
+    if not _SMALLEST < centres.min() <= centres.max() < 1 / _SMALLEST:
         notes.append("The wavelengths are not all positive and are ignored.")
         return None, None
+    if not known:
+        unit = said_unit() or unit
     if unit in _NM_TIMES_UNIT:
         nanometres = _NM_TIMES_UNIT[unit] / centres
     else:
@@ -91,12 +117,16 @@ def _nm_per_unit(centres: np.ndarray, unit: str, notes: list[str]) -> float:
     if stated is not None and (stated == likely or stated not in (1.0, 1e3)):
         return stated
     cause = "have no known unit" if stated is None else f"cannot be in the stated unit ({unit})"
-    notes.append(f"The wavelengths {cause}; by their size they are taken as {name}.")
+    note = f"The wavelengths {cause}; by their size they are taken as {name}."
+    if stated is None and likely == 1 and (option := _SAID_UNIT.get()[1]):
+        note += f" If they are wavenumbers, give {option} cm-1."
+    notes.append(note)
     return likely
 
 
 def _plain(text: str) -> str:
-    return re.sub("[\u00b5\u03bc]", "u", text.lower()).replace("metre", "meter").strip()
+    text = re.sub(PER_CM, "cm-1", text.lower())
+    return re.sub("[\u00b5\u03bc]", "u", text).replace("metre", "meter").strip()
 
 
 def _rounded(values: np.ndarray) -> tuple[float, ...]:

@@ -6,12 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from deadlines import printable
+from gpu_stages.core.cleaning import CleaningRule
+from gpu_stages.inspection.references import median
 from streamer.errors import InputError
 from streamer.formats import Cube, Spectra, read_spectra
 from streamer.formats.geo import georeference
 from streamer.formats.readers import format_in_words, holds_spectra
 from streamer.formats.text import one_line
+from streamer.formats.wavelengths import unit_unless_stated
 from streamer.job.band_choice import BandChoice
+from streamer.job.calibration import References, runs_of
 from streamer.job.mask import Mask
 from streamer.job.sources import open_source
 
@@ -20,22 +25,34 @@ _SHOWN_ITEMS = 8
 
 
 def describe(
-    file: str, bands: str | None = None, mask: Path | None = None, **reading: Any
+    file: str | None,
+    bands: str | None = None,
+    mask: Path | None = None,
+    dark: Path | None = None,
+    white: Path | None = None,
+    **reading: Any,
 ) -> dict[str, Any]:
-    """Plain values, fit for JSON."""
+    """Plain values, fit for JSON. Without a file, the white or else the dark stands for it."""
+    file = file or str(white or dark)
+    unit = reading.get("wavelength_unit")
     try:
         cube = open_source(file, **reading).cube
     except InputError:
-        if any(reading.values()) or not holds_spectra(file):
+        if any(x for x in reading.values() if x is not unit) or not holds_spectra(file):
             raise
-        facts = {"file": file, **_of_spectra(read_spectra(file))}
-        if bands or mask:
-            facts["notes"] = [*facts["notes"], "These are spectra; --bands and --mask are unused."]
+        with unit_unless_stated(unit, "--wavelength-unit"):
+            facts = {"file": file, **_of_spectra(read_spectra(file))}
+        if bands or mask or dark or white:
+            facts["notes"] = [*facts["notes"], "These are spectra; options for cubes are unused."]
         return facts
     with cube:
         kind = format_in_words(Path(file)) if Path(file).is_file() else "preset"
         facts = {"file": file, "format": kind, **asdict(cube.info), **_sampled(cube)}
-    return facts | _chosen(cube, bands, mask) | {"notes": cube.notes}
+    facts |= _chosen(cube, bands, mask) | {"notes": cube.notes}
+    if dark or white:
+        references = References({"dark": dark, "white": white}, axes=reading.get("axes"))
+        facts |= _of_references(references, cube)
+    return facts
 
 
 def in_words(facts: dict[str, Any]) -> str:
@@ -47,23 +64,32 @@ def in_words(facts: dict[str, Any]) -> str:
         rows["size"] = f"{len(facts['names'])} spectra x {facts['bands']} bands"
         rows["names"] = _some(facts["names"])
         rows["columns"] = _some(facts["columns"]) or None
+        rows["quantities"] = _some(facts["quantities"]) or None
     else:
         rows["size"] = "{lines} lines x {samples} samples x {bands} bands, {dtype}".format(**facts)
+        rows["exposure"] = facts["exposure"]
         rows["ignore value"] = facts["ignore_value"]
         rows["georeference"] = georeference.in_words(facts["georeference"]) or None
     rows["wavelengths"] = f"{min(centres):g} to {max(centres):g} nm" if centres else "none"
     rows["bad bands"] = f"{len(bad)}: {_some(bad)}" if bad else None
     if "bands_in_use" in facts:
-        rows["bands in use"] = f"{len(facts['bands_in_use'])}: {_runs(facts['bands_in_use'])}"
+        rows["bands in use"] = _counted(facts["bands_in_use"])
     rows["masked pixels"] = facts.get("masked_pixels")
     rows["reflectance scale"] = facts["reflectance_scale"]
     span = facts["value_range"]
     rows["values"] = "{:g} to {:g}".format(*span) if span else "none but fill"
     if "sampled_lines" in facts:
         rows["values"] += f" in {facts['sampled_lines']} sampled lines"
+    if found := facts.get("references"):
+        for kind in sorted(found.keys() & {"dark", "white"}):
+            rows[kind] = "{used_lines} of {lines} lines, median {median:g}".format(**found[kind])
+        rows["filled elements"] = found["filled_elements"]
+        rows["blind columns"] = _counted(found["blind_columns"])
+        rows["blind bands"] = _counted(found["blind_bands"])
     lines = [f"  {name:<18} {one_line(str(x))}" for name, x in rows.items() if x is not None]
-    notes = [f"  note: {one_line(note)}" for note in facts["notes"]]
-    return "\n".join([one_line(facts["file"]), *lines, *notes])
+    lines += [f"  note: {one_line(note)}" for note in facts["notes"]]
+    lines += [f"  WARNING: {warning['text']}" for warning in facts.get("warnings", ())]
+    return "\n".join(map(printable, [one_line(facts["file"]), *lines]))
 
 
 def _chosen(cube: Cube, bands: str | None, mask: Path | None) -> dict[str, Any]:
@@ -73,30 +99,46 @@ def _chosen(cube: Cube, bands: str | None, mask: Path | None) -> dict[str, Any]:
         used = BandChoice(bands).flags(cube.info) & np.array(cube.info.good_bands or True)
         facts["bands_in_use"] = np.flatnonzero(used).tolist()
     if mask is not None:
-        image = Mask(mask)
-        image.check(cube.info)
+        image = Mask(mask).on(cube.info)
+        cube.notes += image.notes
         facts["masked_pixels"] = image.hidden_pixels(cube.lines)
     return facts
 
 
-def _runs(indices: list[int]) -> str:
-    """As --bands takes them."""
-    runs = np.split(indices, np.flatnonzero(np.diff(indices) > 1) + 1) if indices else []
-    return ",".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
+def _of_references(references: References, cube: Cube) -> dict[str, Any]:
+    info, found = cube.info, references.on(cube.info)
+    rule = CleaningRule.declared(
+        info.samples, info.bands, info.dtype, calibration=found.calibration
+    )
+    facts: dict[str, Any] = {
+        "filled_elements": len(rule.repair.places) if rule.repair else 0,
+        "blind_columns": np.flatnonzero(~rule.columns).tolist(),
+        "blind_bands": np.flatnonzero(~rule.bands).tolist(),
+    }
+    for kind, (_, _, mean) in references.by_kind.items():
+        used = mean.lines - mean.blank_lines - mean.other_lines
+        level = float(np.nan_to_num(median(mean.counts.ravel())))
+        facts[kind] = {"lines": mean.lines, "used_lines": used, "median": level}
+    warnings = list(map(asdict, found.warnings))
+    return {"references": facts, "notes": [*cube.notes, *found.notes], "warnings": warnings}
+
+
+def _counted(indices: list[int]) -> str:
+    return f"{len(indices)}: {runs_of(np.bincount(indices) > 0)}" if indices else "0"
 
 
 def _of_spectra(spectra: Spectra) -> dict[str, Any]:
-    facts = asdict(spectra)
+    facts = dict(vars(spectra))
     values = facts.pop("values")
     facts["columns"] = list(facts["columns"])
-    size = {"bands": values.shape[1], "value_range": _range(values[np.isfinite(values)])}
+    facts["quantities"] = list(facts["quantities"])
+    ends = np.array([np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)])
+    size = {"bands": values.shape[1], "value_range": _range(ends[np.isfinite(ends)])}
     return {"format": "spectra", **size, **facts}
 
 
 def _sampled(cube: Cube) -> dict[str, Any]:
     """The range of a few lines shows a wrong byte order or scale at a glance."""
-    from gpu_stages.core.cleaning import CleaningRule
-
     info = cube.info
     cleaning = CleaningRule.declared(
         info.samples, info.bands, info.dtype, ignore_value=info.ignore_value

@@ -16,6 +16,7 @@ from gpu_stages.spectra.library import FAIR_COVERAGE
 from gpu_stages.spectra.materials import MAX_SPECTRA, Materials
 from streamer.errors import InputError, suggestion
 from streamer.formats import Spectra
+from streamer.formats.text import spelt_alike
 from streamer.job.known_spectra import FixedEndmembers, Naming, match_limits, paths_in
 from streamer.scene_info import SceneInfo
 
@@ -89,7 +90,9 @@ class KnownMaterials(FixedEndmembers):
         blank = ~np.nan_to_num(spectra.values).any(axis=0) & (len(spectra.names) > 1)
         if blank.any() and not blank.all():
             spectra = replace(spectra, values=np.where(blank, np.nan, spectra.values))
-        return by_class(spectra, self._column)
+        spectra = by_class(spectra, self._column)
+        notes = list(spectra.notes)
+        return replace(spectra, names=spelt_alike(spectra.names, notes), notes=tuple(notes))
 
     def _band_names(self) -> list[str]:
         return list(dict.fromkeys(self.spectra.names))

@@ -13,6 +13,8 @@ from streamer.job import flags
 from streamer.job.flags import FILE, OFF, POSITIVE, FiniteRange, Flag, flags_of
 from streamer.scene_info import MAX_LINES
 
+_UNITS = click.Choice(["nm", "um", "cm-1"])
+
 # These become the keywords of open_source.
 READING = [
     Flag(
@@ -31,6 +33,13 @@ READING = [
         "--wavelengths FILE",
         "A table or an ENVI header with the band centres, for a cube that has none.",
     ),
+    Flag(
+        "reading",
+        "--wavelength-unit",
+        "Of the file's band centres, if it states none.",
+        shown="nm or um, by their size",
+        type=_UNITS,
+    ),
 ]
 
 BANDS = Flag(
@@ -39,7 +48,9 @@ BANDS = Flag(
     "Use only these, by 0-based index or wavelength: 3-102,115-147 or 2000-2450nm.",
     common=True,
 )
-MASK = Flag("cleaning", "--mask FILE", "An image that is 0 at pixels to leave out.")
+MASK = Flag(
+    "cleaning", "--mask FILE", "An image that is 0 at pixels to leave out, or shapes to keep."
+)
 
 # These become the keywords of Pipeline.
 UNMIXING = [
@@ -78,6 +89,13 @@ UNMIXING = [
         "--materials FILE",
         "Known materials: spectra that share a name are one class, with one abundance.",
         common=True,
+    ),
+    Flag(
+        "spectra",
+        "--spectra-unit",
+        "Of the band centres in files of spectra that state none.",
+        shown="nm or um, by their size",
+        type=_UNITS,
     ),
     Flag(
         "spectra",

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -19,6 +19,7 @@ from gpu_stages.core.block import Block, CoordinateCache, LineSource, NarrowLine
 from gpu_stages.core.blocked_scene import blocks_of
 from gpu_stages.core.cleaning import CleaningRule
 from gpu_stages.errors import UnmixingError
+from gpu_stages.final.checks import ResultWarning
 from gpu_stages.final.fit import Fit, fit_scene
 from gpu_stages.final.run import local_scene
 from gpu_stages.options import Declaration, checked, declarations, flag_of
@@ -30,10 +31,11 @@ from streamer.formats import Cube
 from streamer.formats.cubes.cube import HeldCube, NarrowCube
 from streamer.formats.cubes.lazy_lines import LazyLines
 from streamer.formats.extras import require
+from streamer.formats.wavelengths import unit_unless_stated
 from streamer.job.backend_choice import BackendChooser, LineWork
 from streamer.job.band_choice import BandChoice
-from streamer.job.binning import BinnedInfo, binned_cube, binned_info, warm_up_binning
-from streamer.job.calibration import FileOrArray, calibration_of, mean_frames
+from streamer.job.binning import BinnedInfo, binned_cube, binned_info, unbinned, warm_up_binning
+from streamer.job.calibration import FileOrArray, References
 from streamer.job.known_materials import KnownMaterials
 from streamer.job.known_spectra import (
     FixedEndmembers,
@@ -42,7 +44,7 @@ from streamer.job.known_spectra import (
     StageSpectra,
     paths_in,
 )
-from streamer.job.mask import Mask, MaskedCube
+from streamer.job.mask import Mask, masked, repaired
 from streamer.job.progress import PassCallback, WatchedCube
 from streamer.job.user_stages import description_of, load_stages
 from streamer.scene_info import SceneInfo
@@ -89,6 +91,8 @@ class Pipeline:
         mask: FileOrArray | None = None,
         dark: FileOrArray | None = None,
         white: FileOrArray | None = None,
+        axes: str | Sequence[str] | None = None,
+        spectra_unit: str | None = None,
         format: str | None = None,
         stages: Any = None,
         stage_options: Iterable[str] | None = None,
@@ -103,8 +107,9 @@ class Pipeline:
         fixed_scale = checked("--fixed-scale", fixed_scale, float | None, _SCALE)
         self._own_stages = load_stages(() if stages is None else stages, stage_options or ())
         self._choices["stages"] = self._own_stages
+        in_unit = unit_unless_stated(spectra_unit, "--spectra-unit")  # a decorator for each reader
         self._stage_spectra = {
-            name: StageSpectra(name, choices[name], f"{name}_scale" in self._choices)
+            name: in_unit(StageSpectra)(name, choices[name], f"{name}_scale" in self._choices)
             for name, declared in _STAGE_OPTIONS.items()
             if declared.spectra and name in self._choices
         }
@@ -116,11 +121,13 @@ class Pipeline:
             if clashing := [name for name, x in others.items() if x is not None]:
                 raise InputError(f"--materials replaces {flag_of(clashing[0])}; give only one.")
             match = match_angle, match_brightness
-            self._fixed = KnownMaterials(materials, fixed_scale, count, class_column, *match)
+            self._fixed = in_unit(KnownMaterials)(
+                materials, fixed_scale, count, class_column, *match
+            )
         elif class_column is not None:
             raise InputError("--class-column needs --materials.")
         elif fixed_endmembers is not None:
-            self._fixed = FixedEndmembers(fixed_endmembers, fixed_scale, count)
+            self._fixed = in_unit(FixedEndmembers)(fixed_endmembers, fixed_scale, count)
         elif fixed_scale is not None:
             raise InputError("--fixed-scale needs --fixed-endmembers or --materials.")
         self._choices |= self._fixed.choices_for(None) if self._fixed else {}
@@ -129,13 +136,14 @@ class Pipeline:
         limits = {name: x for name, x in limits.items() if x is not None}
         if limits and library is None and materials is None:
             raise InputError(f"{flag_of(min(limits))} needs --library or --materials.")
-        self._library = None if library is None else Library(library, match_angle, match_brightness)
+        self._library = (
+            None if library is None else in_unit(Library)(library, match_angle, match_brightness)
+        )
         self._check_background()
         self._bands = None if bands is None else BandChoice(bands)
         self.bin_size = checked("--bin-bands", bin_bands, int | None, _BIN_SIZE) or 1
         self.mask = None if mask is None else Mask(mask)
-        self._frames = mean_frames({"white": white, "dark": dark}, self.settings.saturation)
-        self._calibration = calibration_of(self._frames)
+        self.references = References({"white": white, "dark": dark}, self.settings.saturation, axes)
         self.sent_references: dict[str, Reference] = {}  # by kind, those from a sensor
         self.format = checked("--format", format or "envi", str, _FORMAT)
         if self.format == "geotiff":
@@ -159,6 +167,7 @@ class Pipeline:
         self._options |= limits | ({"class_column": class_column} if class_column else {})
         if self.bin_size > 1:
             self._options["bin_bands"] = self.bin_size
+        self._options |= {"spectra_unit": spectra_unit} if spectra_unit else {}
         self.backends = BackendChooser(backend or "auto")
 
     @property
@@ -187,10 +196,9 @@ class Pipeline:
     def with_references(self, references: "Iterable[Reference]") -> "Pipeline":
         """A copy in which a sensor's dark or white frames replace ours, the last of each kind."""
         new: dict[str, Reference] = {each.kind: each for each in references}
-        frames = mean_frames({kind: x.counts for kind, x in new.items()}, self.settings.saturation)
         other = copy.copy(self)
-        other._frames, other.sent_references = self._frames | frames, self.sent_references | new
-        other._calibration = calibration_of(other._frames)
+        other.references = self.references.replaced_by({kind: x.counts for kind, x in new.items()})
+        other.sent_references = self.sent_references | new
         other._options = self._options | {x.kind: f"sent for row {x.row}" for x in new.values()}
         return other
 
@@ -220,7 +228,7 @@ class Pipeline:
             used &= self._bands.flags(info)
         if self._fixed:
             used &= self._fixed.covered(info)
-        calibration = self._calibration
+        calibration = self.references.on(unbinned(info)).calibration
         if calibration and isinstance(info, BinnedInfo):
             calibration = info.calibration(calibration)
         return CleaningRule.declared(
@@ -235,22 +243,25 @@ class Pipeline:
 
     def calibrated(self, info: SceneInfo) -> SceneInfo:
         """The scene as the stages see it, and so the units of its endmembers."""
-        if self._calibration is None:
+        if not self.references.by_kind:
             return info
-        scale = 1.0 if "white" in self._frames else info.reflectance_scale
+        scale = 1.0 if "white" in self.references.by_kind else info.reflectance_scale
         if isinstance(info, BinnedInfo):
             info = replace(info, source=replace(info.source, dtype="float64"))
         return replace(info, dtype="float64", ignore_value=None, reflectance_scale=scale)
 
-    def check(self, info: SceneInfo) -> None:
-        """Raise UnmixingError for a scene whose description alone rules it out."""
+    def check(self, info: SceneInfo, is_part: bool = False) -> None:
+        """Raise UnmixingError for a scene whose description alone rules it out.
+
+        A part of a joint scene may have very few pixels.
+        """
         if isinstance(info, BinnedInfo) and info.bands == 1:
             bands = info.source.bands
             raise UnmixingError(f"--bin-bands {info.bin_size} would leave one of the {bands} bands")
         if self.mask:
-            self.mask.check(info)
+            self.mask.on(info)
         cleaning = self.cleaning_for(info)
-        pixels = None if info.lines is None else info.lines * info.samples
+        pixels = None if info.lines is None or is_part else info.lines * info.samples
         settings = self.settings_for(info)
         settings.check_room(cleaning.band_count, pixels)
         # A built-in stage that cannot start has been given a bad file. A user's is only dropped.
@@ -285,7 +296,17 @@ class Pipeline:
         notes = self._library.notes_for(info) if self._library else []
         for spectra in self._stage_spectra.values():
             notes += spectra.notes_for(self.calibrated(info))
-        return notes + (self._fixed.notes_for(self.calibrated(info)) if self._fixed else [])
+        notes += self._fixed.notes_for(self.calibrated(info)) if self._fixed else []
+        notes += self.references.on(unbinned(info)).notes
+        if self.references.by_kind and (repair := self.cleaning_for(info).repair):
+            notes.append(
+                f"{len(repair.places)} bad detector elements are filled from their neighbours."
+            )
+        return notes
+
+    def warnings_for(self, info: SceneInfo) -> tuple[ResultWarning, ...]:
+        """What is wrong with the references, for this scene."""
+        return self.references.on(unbinned(info)).warnings
 
     def options_used(self, info: SceneInfo) -> dict[str, Any]:
         """Plain values, for the report."""
@@ -347,20 +368,22 @@ class Pipeline:
         """A stored cube as the final pass takes it. One too large to hold is read at each pass."""
         self.check(cube.info)
         cleaning = self.cleaning_for(cube.info)
+        mask = self.mask.on(cube.info) if self.mask else None
+        cube.notes += mask.notes if mask else ()
+        cube = repaired(cube, cleaning.repair)
         if subset := BandSubset.of(cleaning):
-            narrow = NarrowLines(subset, self._lines(NarrowCube(cube, subset), progress), False)
+            lines = self._lines(masked(NarrowCube(cube, subset), mask), progress)
+            narrow = NarrowLines(subset, lines, False)
             # All bands are needed only of a few pixels, or by a stage.
-            source: LineSource = LazyLines(MaskedCube(cube, self.mask) if self.mask else cube)
+            source: LineSource = LazyLines(masked(cube, mask))
         else:
             narrow = None
-            source = self._lines(cube, progress)
+            source = self._lines(masked(cube, mask), progress)
         return blocks_of(
             source, cube.lines, cleaning, coordinate_cache=coordinate_cache, narrow=narrow
         )
 
     def _lines(self, cube: Cube, progress: PassCallback | None) -> LineSource:
-        if self.mask:
-            cube = MaskedCube(cube, self.mask)
         if held := HeldCube.can_hold(cube.info):
             cube = HeldCube(cube)
         if progress:

@@ -3,9 +3,11 @@
 from dataclasses import dataclass
 
 from gpu_stages.core.cleaning import CleaningRule
+from gpu_stages.core.repair import ElementRepair
 from gpu_stages.errors import UnmixingError
 from gpu_stages.settings import Settings
 from streamer.errors import InputError
+from streamer.job.mask import PlacedMask
 from streamer.job.pipeline import Pipeline
 from streamer.scene_info import SceneInfo
 
@@ -19,6 +21,9 @@ class ScenePlan:
     units: tuple[str, float | None]  # of the stages' pixels: their dtype, and a reflectance of 1
     cleaning: CleaningRule | None = None
     refusal: str | None = None
+    # What is done to a line before any back end sees it.
+    repair: ElementRepair | None = None
+    mask: PlacedMask | None = None
 
     @classmethod
     def of(cls, pipeline: Pipeline, info: SceneInfo) -> "ScenePlan":
@@ -26,7 +31,10 @@ class ScenePlan:
         units = seen.dtype, seen.reflectance_scale
         try:
             pipeline.check(info)
-            return cls(pipeline, pipeline.settings_for(info), units, pipeline.cleaning_for(info))
+            settings = pipeline.settings_for(info)
+            cleaning = pipeline.cleaning_for(info)
+            mask = pipeline.mask.on(info) if pipeline.mask else None
+            return cls(pipeline, settings, units, cleaning, repair=cleaning.repair, mask=mask)
         except (UnmixingError, InputError) as error:
             return cls(pipeline, pipeline.settings, units, refusal=str(error))
 

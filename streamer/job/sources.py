@@ -1,9 +1,9 @@
 """What the simulator can send: a preset, or a cube file."""
 
+import os
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from streamer.errors import InputError
 from streamer.formats import Cube, open_cube
 from streamer.formats.cubes.band_files import set_wavelengths
 from streamer.formats.cubes.fill import find_fill
+from streamer.formats.wavelengths import unit_unless_stated
 from streamer.job.calibration import FileOrArray
 from streamer.scene_info import SceneInfo
 
@@ -88,6 +89,7 @@ def open_source(
     shape: str | Sequence[int] | None = None,
     axes: str | Sequence[str] | None = None,
     wavelengths: FileOrArray | None = None,
+    wavelength_unit: str | None = None,
 ) -> Source:
     """A preset by its name, or a file, at line_rate lines a second or else at the AVIRIS rate."""
     if scene == BELT.name:
@@ -95,10 +97,11 @@ def open_source(
     elif is_preset(scene):
         recipe = PRESETS[scene] if snr_db is None else replace(PRESETS[scene], snr_db=snr_db)
         source = Source(SyntheticCube(SyntheticScene(recipe)), recipe.period_s, recipe.budget_s)
-    elif scene.endswith("-sim") and not Path(scene).exists():
+    elif scene.endswith("-sim") and not os.path.lexists(scene):
         presets = ", ".join([*PRESETS, BELT.name])
         raise InputError(f"There is no file or preset {scene}; the presets are {presets}.")
     else:
-        cube = completed(open_cube(scene, variable, shape, axes, wavelengths), wavelengths)
+        with unit_unless_stated(wavelength_unit, "--wavelength-unit"):
+            cube = completed(open_cube(scene, variable, shape, axes, wavelengths), wavelengths)
         source = Source(cube, line_period_for(cube.info.samples), None)
     return source if line_rate is None else Source(source.cube, 1 / line_rate, None)

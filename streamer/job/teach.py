@@ -39,6 +39,7 @@ class Lesson:
 
 def teach(cube: Cube, labels: Labels, pipeline: Pipeline) -> Lesson:
     names, notes = tuple(labels.names), [*cube.notes, *labels.notes]
+    notes += pipeline.notes_for(cube.info) + [x.text for x in pipeline.warnings_for(cube.info)]
     pixels, classes, regions, halved = _chosen_pixels(labels)
     with local_scene(pipeline.blocks(cube), pipeline.backend) as scene:
         cleaning = settle_cleaning(scene.cleaning, scene.survey)[0]

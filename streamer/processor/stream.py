@@ -53,8 +53,8 @@ class Stream:
         stamps = [entry.stamp for entry in self._earlier.products]
         self._cuts = Cuts(start, policy.cut_lines(start.info), stamps)
         self._binned = start.info.binned if isinstance(start.info, BinnedInfo) else None
-        self._mask = pipeline.mask
         self._plan = ScenePlan.of(pipeline, start.info)
+        self._warn_of_references(start.first_row)
         self._memory = StreamMemory.before(start, last)
         if self._cuts.is_whole and not pipeline.settings.refine:
             # Its live results then depend on this scene alone, as its product does.
@@ -157,10 +157,13 @@ class Stream:
 
     def _feed(self, cut: OpenCut, lines: Sequence[Line], live: bool, wait: bool = True) -> None:
         seen = lines
-        if self._binned is not None and cut.plan.refusal is None:
+        plan = cut.plan
+        if self._binned is not None and plan.refusal is None:
             seen = [replace(x, pixels=self._binned(x.pixels)) for x in seen]
-        if self._mask is not None and cut.plan.refusal is None:
-            seen = [replace(x, pixels=self._mask.on_line(x.row, x.pixels)) for x in seen]
+        if plan.repair is not None:
+            seen = [replace(x, pixels=plan.repair.applied(x.pixels)) for x in seen]
+        if plan.mask is not None:
+            seen = [replace(x, pixels=plan.mask.on_line(x.row, x.pixels)) for x in seen]
         if live and self._live is not None:
             self._live.take(cut, seen, wait)
         else:
@@ -282,6 +285,7 @@ class Stream:
             self._observers.notify("error", text)
             return False
         self._plan = ScenePlan.of(pipeline, self.start.info)
+        self._warn_of_references(first_row)
         live, midway = self._live, first_row > self.start.first_row
         if live is not None and midway:
             if self._plan.sees_like(live.plan):
@@ -292,6 +296,12 @@ class Stream:
             self._memory = live.memory()
         self._live = self._new_live_work(first_row)
         return True
+
+    def _warn_of_references(self, row: int) -> None:
+        """At once, as the live results depend on them long before a product says so."""
+        if self._plan.refusal is None:
+            for warning in self._plan.pipeline.warnings_for(self.start.info):
+                self._observers.notify("references", f"From row {row}: {warning.text}")
 
     def _new_live_work(self, first_row: int) -> LiveWork | None:
         if self._plan.refusal is not None:

@@ -8,6 +8,7 @@ from typing import Any
 
 from deadlines import DeadlineReport
 from gpu_stages.arrays import Doubles
+from gpu_stages.final.coverage import Coverage
 from gpu_stages.final.fit import Fit
 from gpu_stages.final.outputs import unmix_into
 from streamer.formats import write_atomically
@@ -79,7 +80,6 @@ def write_product(
         solvers=Solvers(live_solver if live else None, fit.solver.method),
         endmembers=endmember_entries([place_of(x, info) for x in fit.pixels.tolist()], naming),
         left_out=asdict(fit.findings),
-        warnings=[WarningEntry(x.code, x.text) for x in fit.warnings],
         notes=pipeline.notes_for(info),
     )
     times: dict[str, Any] = acquisition.times if acquisition else {}
@@ -94,7 +94,10 @@ def write_product(
     ) as writer:
         writer.write_endmembers(fit.spectra, naming.names, used)
         chosen = pipeline.settings_for(info)
-        events, dropped = unmix_into(writer, fit, chosen, naming.names, naming.labels)
+        coverage = Coverage(writer, fit)
+        events, dropped = unmix_into(coverage, fit, chosen, naming.names, naming.labels)
+        masked = pipeline.mask.hidden_in(info) if pipeline.mask else 0
+        warnings = *pipeline.warnings_for(info), *fit.warnings, *coverage.warnings(masked)
         outputs = [
             OutputImage(x.name, x.dtype, list(x.bands), list(x.classes), x.flags)
             for x in writer.outputs
@@ -116,6 +119,8 @@ def write_product(
         facts = replace(
             facts,
             notes=[*facts.notes, *writer.notes],
+            shares=coverage.shares,
+            warnings=[WarningEntry(x.code, x.text) for x in warnings],
             outputs=outputs,
             dropped_stages=dropped,
             backend=backend.name,

@@ -94,8 +94,16 @@ def add_keys(keys: dict[str, None], meta: Mapping[str, Any]) -> bool:
 
 
 def heading(keys: Iterable[str]) -> list[str]:
-    """A key that has the name of one of the table's own columns becomes meta.NAME."""
-    return [*OWN_COLUMNS, *(f"meta.{key}" if key in OWN_COLUMNS else csv_text(key) for key in keys)]
+    """A key that has the name of one of the table's own columns becomes meta.NAME.
+
+    So does one that would be written like an earlier key.
+    """
+    names = list(OWN_COLUMNS)
+    for name in map(csv_text, keys):
+        while name in names:
+            name = f"meta.{name}"
+        names.append(name)
+    return names
 
 
 def cells(record: LineRecord, first_row: int, keys: Iterable[str]) -> list[Any]:

@@ -25,8 +25,9 @@ def input_record(scene: str, reading: dict[str, Any], pipeline: Pipeline) -> dic
     if reading.get("wavelengths"):
         files.append(_fingerprint(Path(reading["wavelengths"])))
     options = {name: value and str(value) for name, value in reading.items()}
-    if not options.get("axes"):  # so that products from before the option keep their digests
-        options.pop("axes", None)
+    for name in "axes", "wavelength_unit":
+        if not options.get(name):  # so that products from before the option keep their digests
+            options.pop(name, None)
     preset = scene if is_preset(scene) else None
     # Files count by their fingerprints, however their names were written.
     reading = options | {"wavelengths": bool(options.get("wavelengths"))}
@@ -47,7 +48,7 @@ def finished_products(folders: Iterable[Path]) -> dict[str, Path]:
     """Those that are whole, by the digest of what they were made from."""
     found = {}
     for folder in sorted(folders, reverse=True):
-        with suppress(OSError, ValueError, LookupError, TypeError):  # anything may lie in there
+        with suppress(OSError, ValueError, LookupError, TypeError, RecursionError):  # any file
             report = json.loads((folder / "report.json").read_bytes())
             if _is_whole(folder, report):
                 found[report["input"]["digest"]] = folder

@@ -99,6 +99,7 @@ class SceneReport:
     outputs: list[OutputImage] = field(default_factory=list)
     dropped_stages: dict[str, str] = unless_empty(dict)  # by name, a sentence on why
     left_out: dict[str, Any] = field(default_factory=dict)
+    shares: dict[str, Number] = unless_empty(dict)  # of the pixels: unknown, and no_data
     notes: list[str] = field(default_factory=list)
     warnings: list[WarningEntry] = field(default_factory=list)
     input: dict[str, Any] = unless_empty(dict)  # from `unmix`

@@ -36,6 +36,9 @@ def remarks(scene: SceneReport) -> list[tuple[str, str]]:
     found += [
         ("left out", _finding(label(name), what)) for name, what in scene.left_out.items() if what
     ]
+    if scene.shares:
+        unknown, empty = (scene.shares.get(name, 0) for name in ("unknown", "no_data"))
+        found.append(("pixels", f"{unknown:.1%} unknown, {empty:.1%} without data"))
     return found + [("note", note) for note in scene.notes]
 
 

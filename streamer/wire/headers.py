@@ -96,6 +96,7 @@ class Description(Schema):
     reflectance_scale: Annotated[int, Field(gt=0)] | Positive | None = None
     endmembers: Annotated[int, Field(ge=1, le=MAX_BANDS + 1)] | None = None
     georeference: dict[str, str] | None = None
+    exposure: Positive | None = None
     line_period_s: Duration | None = None
     budget_s: Duration | None = None
 
@@ -123,6 +124,7 @@ class Description(Schema):
             good_bands=each(self.good_bands, bool),
             ignore_value=self.ignore_value,
             reflectance_scale=self.reflectance_scale,
+            exposure=self.exposure,
             endmembers=self.endmembers,
             georeference=self.georeference or {},
         )

@@ -5,6 +5,7 @@ import re
 import stat
 import struct
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Self
@@ -72,6 +73,10 @@ def write_key_pair(stem: Path) -> tuple[Path, Path]:
         create_with_mode(secret_file, 0o600, b"# Keep this file to yourself.\nsecret %s\n" % secret)
         create_with_mode(public_file, 0o644, b"public %s\n" % public)
     except OSError as error:
+        if not isinstance(error, FileExistsError):  # half a pair would block the next attempt
+            for path in secret_file, public_file:
+                with suppress(OSError):
+                    path.unlink()
         raise InputError(f"Cannot write the key {stem}: {error.strerror}.") from None
     return secret_file, public_file
 

@@ -10,6 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import ConfigDict, TypeAdapter, ValidationError
 
+from gpu_stages.core.cleaning import CleaningRule
+from gpu_stages.inspection.references import mean_frame
 from streamer.errors import InputError
 from streamer.scene_info import MAX_LINE_BYTES, SceneInfo
 from streamer.wire.backlog import Held, HeldBlock, HeldLine, HeldReference
@@ -124,14 +126,15 @@ class LineMaker:
                 f"The {kind} reference must be one or more frames of {self._shape} numbers, "
                 f"not {np.shape(given)} of {frames.dtype}."
             )
-        sound = np.isfinite(frames)
-        if self._dtype.kind != "f":
-            sound &= frames < np.iinfo(self._dtype).max  # a full count is a saturated one
-        if self._info.ignore_value:
-            sound &= frames != self._info.ignore_value
-        with np.errstate(invalid="ignore"):
-            mean = frames.sum(axis=0, dtype=float, where=sound) / sound.sum(axis=0)
-        return mean.astype("<f4").tobytes()
+        # Only the mean is sent, so lines and noise must be judged here.
+        full = None if self._dtype.kind == "f" else np.iinfo(self._dtype).max
+        rule = CleaningRule.declared(
+            *self._shape, frames.dtype, ignore_value=self._info.ignore_value, saturation=full
+        )
+        mean = mean_frame(
+            lambda start, stop: frames[start:stop], len(frames), rule, kind == "white"
+        )
+        return mean.counts.astype("<f4").tobytes()
 
     def _placed(self, given: int | None, count: int) -> tuple[int, FrameCount]:
         """The first row of so many lines, and the caller's counter after them."""

@@ -192,7 +192,7 @@ def test_raw_counts_become_reflectance_column_by_column(tmp_path, clean):
     assert_same(result, clean)
     np.testing.assert_allclose(result.endmembers, clean.endmembers / 10_000, atol=1e-5)
     assert_same(streamer.unmix(CUBE + dark, 5, dark=dark), clean)
-    span[20, 7] = 0  # an element that sees nothing
+    span[20] = 0  # a column that sees nothing
     blind = streamer.unmix(raw, 5, dark=dark, white=dark + span)
     assert blind.findings.dead_columns == (20,)
     assert_same(blind, without(np.s_[:, 20]))

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gpu_stages.errors import UnmixingError
 from streamer.errors import InputError
 from streamer.formats.axes import AxisOrder, Hints, find_order
 from streamer.formats.cubes import envi
@@ -78,7 +79,7 @@ def open_cube(file: Container, hints: Hints) -> Cube:
     else:
         raise InputError(f"{variable} in {file.path} is neither a cube nor a matrix.")
     _checked_shape(file, variable, order)  # before anything is loaded
-    variable = _unsigned(_with_one_fill(variable))
+    variable = _within_valid_range(_unsigned(_with_one_fill(variable)))
     header = EnviHeader(file.path, _fields(file, variable, order[2], notes), notes)
     place = geolocation.place_of(file, variable, order, notes)
     return envi.described(ordered_cube(file, variable, order, place), header, [])
@@ -122,7 +123,7 @@ def parsing(path: Path) -> Iterator[None]:
     """Other people's parsers fail on a damaged file in every way there is."""
     try:
         yield
-    except InputError:
+    except (InputError, UnmixingError):
         raise
     except MemoryError:
         raise InputError(f"{path} claims an array too large for this machine's memory.") from None
@@ -188,6 +189,38 @@ def _unsigned(array: Variable) -> Variable:
     return _with_fill(array, fill.astype(dtype)) if fill.dtype.kind == "i" else array
 
 
+def _within_valid_range(array: Variable) -> Variable:
+    """CF makes stored values outside valid_range, or valid_min and valid_max, missing."""
+    stated = [array.attributes.get("valid_min", -np.inf), array.attributes.get("valid_max", np.inf)]
+    bounds = np.ravel(array.attributes.get("valid_range", list(map(np.ravel, stated))))
+    if bounds.dtype.kind not in "iuf" or len(bounds) != 2 or not np.isfinite(bounds).any():
+        return array
+    source = array.load()
+    dtype = source.dtype.newbyteorder("=")
+    low, high = bounds.tolist()
+    if dtype.kind == "u" and high < 0:  # signed, as with _Unsigned
+        high += np.iinfo(dtype).max + 1
+    # Against the conventions, some give the range of packed integers in their unpacked unit.
+    types = {np.asarray(x).dtype.kind for key, x in array.attributes.items() if "valid_" in key}
+    gain = np.ravel(array.attributes.get("scale_factor", 0))
+    if dtype.kind != "f" and types == {"f"} and gain.size == 1 and gain[0] > 0:
+        unpacked = np.round((bounds - array.attributes.get("add_offset", 0)) / gain)
+        if unpacked[1] <= np.iinfo(dtype).max:
+            low, high = unpacked.tolist()
+    if not low < high:
+        return array
+    mark = np.nan if dtype.kind == "f" else np.iinfo(dtype).min or np.iinfo(dtype).max
+    fill = array.attributes.get("_FillValue", np.nan)
+
+    def sliced(index: tuple[slice, ...]) -> np.ndarray:
+        block = np.array(source[index], dtype)
+        outside = ((block < low) | (block > high)) & (block != fill)
+        block[outside] = mark  # which is never a measurement
+        return block
+
+    return replace(array, load=lambda: Computed(dtype, sliced), stored=None)
+
+
 def _fields(file: Container, cube: Variable, axis: int, notes: list[str]) -> dict[str, str]:
     """What the file says of the bands, under ENVI's keys, so that the same rules apply."""
     bands = cube.shape[axis]
@@ -201,6 +234,7 @@ def _fields(file: Container, cube: Variable, axis: int, notes: list[str]) -> dic
             if key == "wavelength":
                 unit = vector.text("units") or vector.text("Units") or vector.text("unit")
                 unit = unit or file.text("(cent(er|re))?wavelengths?units?", cube)
+                unit = unit or "cm-1" * vector.is_named("wavenumbers?")
                 fields["wavelength units"] = unit or vector.name[-2:].lower()
         elif unfit := [x for x in file.near(pattern, cube) if x.size > 1]:
             notes.append(f"{unfit[0]} does not fit the {bands} bands and is ignored.")
@@ -222,7 +256,7 @@ def _centres(file: Container, cube: Variable, axis: int) -> Variable | None:
     for vector in filter(None, [file.coordinate(cube, axis), *along]):
         in_nm = re.fullmatch("[nuµμ]m|(nano|micro)(met(er|re)|n)s?", vector.text("units").lower())
         if vector.size == cube.shape[axis] and (
-            vector.is_named(WAVELENGTHS)
+            vector.is_named(f"{WAVELENGTHS}|wavenumbers?")
             or vector.text("standard_name").endswith("radiation_wavelength")
             or (bare(vector.name) == bare(name) and (in_nm or _are_centres(vector)))
         ):

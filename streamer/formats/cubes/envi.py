@@ -10,24 +10,30 @@ import numpy as np
 from streamer.errors import InputError
 from streamer.formats import wavelengths
 from streamer.formats.cubes import sidecars
+from streamer.formats.cubes.cameras import as_recorded
 from streamer.formats.cubes.cube import Cube, check_cube
 from streamer.formats.cubes.envi_files import find_data, find_header, is_header, tiff_beside
+from streamer.formats.cubes.fill import stored_rule
 from streamer.formats.cubes.raw import RawCube, RawLayout
 from streamer.formats.envi_header import DATA_TYPES, EnviHeader, read_header
-from streamer.formats.geo.georeference import TRANSFORM, place_in
+from streamer.formats.geo.georeference import TRANSFORM, place_in, without_unknown_points
 from streamer.formats.spectra.named import Spectra, without_fill
 from streamer.formats.variables import MOST_PREVIEW_CHANNELS
 from streamer.scene_info import SceneInfo
 
 
-def open_cube(path: Path, lines: int | None = None) -> Cube:
-    """`lines` overrides the header's, which is stale while the file is being written."""
+def open_cube(path: Path, lines: int | None = None, shutter: bool = False) -> Cube:
+    """`lines` overrides the header's, which is stale while the file is being written.
+
+    With `shutter`, only the dark lines at its end, if the header declares any.
+    """
     header = _header_of(path)
     if _is_library(header):
         raise InputError(f"{path} is a spectral library, not an image cube.")
     if lines is not None:
         header.fields["lines"] = str(lines)
-    return described(_open_stored(path, header), header, header.texts("band names"))
+    cube, data = _open_stored(path, header)
+    return as_recorded(described(cube, header, header.texts("band names")), header, data, shutter)
 
 
 def stored_layout(path: Path) -> tuple[Path, str, int, int]:
@@ -92,6 +98,8 @@ def described(cube: Cube, header: EnviHeader, band_names: list[str]) -> Cube:
     except InputError:
         cube.close()
         raise
+    place = without_unknown_points(cube.info.georeference, header.notes)
+    cube.info = replace(cube.info, georeference=place)
     cube.notes += header.notes
     if np.all(gains == 1) and np.all(offsets == 0):
         return cube
@@ -106,7 +114,7 @@ def read_spectra(path: Path) -> Spectra:
     ):
         raise InputError(f"{path} is an image, not an ENVI spectral library.")
     header.fields.setdefault("bands", "1")
-    with _open_stored(path, header) as cube:
+    with _open_stored(path, header)[0] as cube:
         stored = cube.read(0, cube.lines)[:, :, 0]
     count, bands = stored.shape
     info = _with_band_fields(replace(cube.info, bands=bands), header, [])
@@ -127,9 +135,10 @@ def read_spectra(path: Path) -> Spectra:
 
 
 class _CalibratedCube(Cube):
-    """Stored values times a gain plus an offset, per band. The ignore value becomes NaN."""
+    """Stored values times a gain plus an offset, per band. Fill and saturation become NaN."""
 
     def __init__(self, stored: Cube, gains: np.ndarray, offsets: np.ndarray) -> None:
+        self._rule = stored_rule(stored)
         dtype = np.promote_types(stored.info.dtype, np.float32)
         super().__init__(
             replace(stored.info, dtype=dtype.name, ignore_value=None),
@@ -143,8 +152,9 @@ class _CalibratedCube(Cube):
         with np.errstate(over="ignore", invalid="ignore"):  # a fill may be the largest float
             block = stored * self._gains
             block += self._offsets
-        if self._stored.info.ignore_value is not None:
-            block[stored == self._stored.info.ignore_value] = np.nan
+        block[~self._rule.sound(stored)] = np.nan
+        if self._stored.info.ignore_value == 0:
+            block[stored == 0] = np.nan
         if self._offsets.any():
             block[~stored.any(axis=2)] = 0  # an all-zero border must stay recognisable
         return block
@@ -165,7 +175,7 @@ def _data_of(path: Path, header: EnviHeader) -> Path:
     if not is_header(path):
         return path
     values = math.prod(header.integer(key, 1) for key in ("lines", "samples", "bands"))
-    size = values * np.dtype(DATA_TYPES[header.integer("data type")]).itemsize
+    size = values * np.dtype(DATA_TYPES.get(header.integer("data type"), "uint8")).itemsize
     return find_data(path, header.integer("header offset", 0) + size, header.notes)
 
 
@@ -173,8 +183,8 @@ def _is_library(header: EnviHeader) -> bool:
     return "spectral library" in header.word("file type")
 
 
-def _open_stored(path: Path, header: EnviHeader) -> Cube:
-    """The values as they lie in the file, with the scene's name, size and place."""
+def _open_stored(path: Path, header: EnviHeader) -> tuple[Cube, Path]:
+    """The values as they lie, with the scene's name, size and place; and the file of them."""
     _refuse_other_storage(header)
     lines, samples, bands = shape = tuple(map(header.integer, ("lines", "samples", "bands")))
     dtype = _dtype(header)
@@ -188,7 +198,7 @@ def _open_stored(path: Path, header: EnviHeader) -> Cube:
         sidecars.fill_in_from_sidecars(header, path, bands)
         place = place if "map info" in place or TRANSFORM in place else place | points
     info = SceneInfo(name, lines, samples, bands, dtype.name, georeference=place)
-    return RawCube(RawLayout(path, dtype, _interleave(header, path), offset), info)
+    return RawCube(RawLayout(path, dtype, _interleave(header, path), offset), info), path
 
 
 def _refuse_other_storage(header: EnviHeader) -> None:

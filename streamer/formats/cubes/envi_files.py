@@ -1,17 +1,24 @@
 """Pair an ENVI header with its data file, whichever of the two the user named."""
 
 import os
+import time
+from bisect import bisect_left
+from functools import lru_cache
+from itertools import takewhile
 from pathlib import Path
 
 from streamer.errors import InputError
+from streamer.formats.foreign import foreign_format
 
 _DATA_SUFFIXES = {"", ".img", ".dat", ".bsq", ".bil", ".bip", ".raw", ".bin", ".sli", ".envi"}
 # What ENVI, GDAL and camera software leave beside a cube under the same name.
 _SIDECAR_SUFFIXES = {
     *(".hdr", ".sta", ".enp", ".xml", ".ovr", ".aux", ".prj", ".roi", ".log", ".txt", ".csv"),
     *(".json", ".png", ".jpg", ".jpeg", ".tif", ".tiff", ".pdf", ".html", ".bak", ".zip", ".gz"),
-    *(".npy", ".npz", ".mat", ".h5", ".nc"),
+    *(".npy", ".npz", ".mat", ".h5", ".nc", ".bmp", ".gif", ".dbf", ".shx", ".cpg"),
 }
+# A folder's time stamp is this coarse, so a listing that is younger may miss a later change.
+_FINE_TICK_NS, _COARSE_TICK_NS = 20 * 10**6, 2 * 10**9
 
 
 def is_header(path: Path) -> bool:
@@ -24,11 +31,10 @@ def find_header(data: Path, any_suffix: bool = False) -> Path:
     foreign = not any_suffix and data.suffix.lower() in _SIDECAR_SUFFIXES
     stems = [data.name] if foreign else list(dict.fromkeys([data.name, data.stem]))
     for stem in stems:
-        if (exact := data.with_name(f"{stem}.hdr")).is_file():
-            return exact
-        for path in _files_beginning(data.parent, stem):
-            if is_header(path) and path.stem.lower() == stem.lower():
-                return path
+        headers = _files_beginning(data.parent, f"{stem}.hdr")
+        header = next((x for x in headers if x.stem.lower() == stem.lower()), None)
+        if header and (any_suffix or stem == data.name or not _is_for_another(header, data)):
+            return header
     names = " or ".join(f"{stem}.hdr" for stem in stems)
     raise InputError(f"{data} is not of a known format and has no ENVI header ({names}) beside it.")
 
@@ -38,10 +44,10 @@ def find_data(header: Path, expected_bytes: int, notes: list[str]) -> Path:
     stem = header.stem
     candidates = [
         path
-        for path in _files_beginning(header.parent, stem)
-        if stem.lower() in (path.name.lower(), path.stem.lower())
-        and (path.name == stem or path.suffix.lower() not in _SIDECAR_SUFFIXES)
+        for path in _namesakes(header)
+        if (path.name == stem or path.suffix.lower() not in _SIDECAR_SUFFIXES)
         and not _has_other_header(path, header)
+        and not foreign_format(path)
     ]
     if not candidates:
         raise InputError(
@@ -68,9 +74,7 @@ def find_data(header: Path, expected_bytes: int, notes: list[str]) -> Path:
 
 def tiff_beside(header: Path) -> Path | None:
     """For `x.hdr` or `x.tif.hdr`, the file `x.tif` or `x.tiff`."""
-    stem = header.stem.lower()
-    named = (x for x in _files_beginning(header.parent, header.stem) if is_tiff(x))
-    return next((x for x in named if stem in (x.name.lower(), x.stem.lower())), None)
+    return next(filter(is_tiff, _namesakes(header)), None)
 
 
 def is_tiff(path: Path) -> bool:
@@ -79,12 +83,42 @@ def is_tiff(path: Path) -> bool:
 
 def _has_other_header(data: Path, header: Path) -> bool:
     own = data.with_name(f"{data.name}.hdr")
-    return own.is_file() and not own.samefile(header)
+    return os.path.isfile(own) and not own.samefile(header)  # noqa: PTH113 (it may be too long)
+
+
+def _is_for_another(header: Path, data: Path) -> bool:
+    """Whether the data has an unusual extension, beside a file of another size with a usual one."""
+    return data.suffix.lower() not in _DATA_SUFFIXES and any(
+        path.suffix.lower() in _DATA_SUFFIXES - {""}
+        and path.stem == data.stem
+        and path.stat().st_size != data.stat().st_size
+        and not _has_other_header(path, header)
+        for path in _namesakes(header)
+    )
+
+
+def _namesakes(header: Path) -> list[Path]:
+    """For `x.hdr`, the files `x` and `x.*`."""
+    stem = header.stem.lower()
+    found = _files_beginning(header.parent, header.stem)
+    return [x for x in found if stem in (x.name.lower(), x.stem.lower())]
 
 
 def _files_beginning(folder: Path, prefix: str) -> list[Path]:
     """Those that match in letter case come first."""
-    # A campaign's folder has thousands of files, and a Path for each would take seconds in all.
-    names = (x for x in os.listdir(folder) if x.lower().startswith(prefix.lower()))  # noqa: PTH208
-    found = [folder / name for name in names if (folder / name).is_file()]
-    return sorted(found, key=lambda path: (not path.name.startswith(prefix), path.name))
+    status = folder.stat()
+    tick = _FINE_TICK_NS if status.st_mtime_ns % 10**9 else _COARSE_TICK_NS
+    is_settled = abs(time.time_ns() - status.st_mtime_ns) > tick
+    listing = _listing if is_settled else _listing.__wrapped__
+    names = listing(folder, status.st_ino, status.st_mtime_ns)
+    lower = prefix.lower()
+    following = (names[x] for x in range(bisect_left(names, lower, key=str.lower), len(names)))
+    found = [folder / name for name in takewhile(lambda x: x.lower().startswith(lower), following)]
+    files = filter(Path.is_file, found)
+    return sorted(files, key=lambda path: (not path.name.startswith(prefix), path.name))
+
+
+@lru_cache(8)
+def _listing(folder: Path, inode: int, changed_ns: int) -> list[str]:
+    """Kept while the folder is unchanged, so that its cost is linear in its files."""
+    return sorted(os.listdir(folder), key=str.lower)  # noqa: PTH208

@@ -5,6 +5,7 @@ import re
 from collections.abc import Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import replace
+from html import escape
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,11 @@ from streamer.formats.geo.georeference import place_in
 from streamer.formats.variables import Computed, Container, Variable
 
 _AXES = {"Y": "lines", "X": "samples", "C": "bands", "E": "bands", "S": "bands"}  # tifffile's
+# A TIFF has no place for the names of classes, so GDAL keeps them beside it.
+_CATEGORIES = (
+    '<PAMDataset><PAMRasterBand band="1"><CategoryNames>{}</CategoryNames></PAMRasterBand>'
+    "</PAMDataset>\n"
+)
 
 
 def open_cube(path: Path, hints: Hints) -> Cube:
@@ -60,15 +66,22 @@ def convert_to_geotiff(image: Path, place: Mapping[str, str]) -> None:
     """
     copy = require("rasterio.shutil", "GeoTIFF").copy
     target = image.with_suffix(".tif").absolute()
+    classes = read_header(image.with_suffix(".hdr")).texts("class names")
     try:
         with gdal.session(image) as rasterio:
             with rasterio.Env(GDAL_PAM_ENABLED=False):
                 copy(image.absolute(), target, driver="GTiff", bigtiff="if_safer")
+            if classes:
+                with rasterio.open(target, "r+") as dataset:
+                    dataset.nodata = 0
             if place.keys() & {*georeference.EXACT_KEYS, "geo points"}:
                 with rasterio.open(target, "r+") as dataset:
                     _set_place(rasterio, dataset, place)
     except InputError as error:
         raise StreamerError(f"Cannot write {target.name}: {error.__cause__}") from error
+    if classes:
+        listed = "".join(f"<Category>{escape(name)}</Category>" for name in classes)
+        target.with_suffix(".tif.aux.xml").write_text(_CATEGORIES.format(listed), "utf-8")
     image.unlink()
     image.with_suffix(".hdr").unlink()
 

@@ -25,11 +25,17 @@ def open_container(path: Path) -> Container:
     from scipy.io import whosmat
 
     variables: list[Variable] = []
-    for name, shape, kind in whosmat(path):
+    held = whosmat(path)
+    for name, shape, kind in held:
         if kind == "struct":
             variables += _fields(name, _load(path, name))
         elif kind not in _NOT_NUMERIC:
             variables.append(Variable(name, shape, cache(partial(_load, path, name))))
+    if not variables and any(kind in ("object", "opaque") for _, _, kind in held):
+        raise InputError(
+            f"{path} holds only MATLAB objects, such as PLS_Toolbox's DataSets or tables; "
+            "export their data as CSV, or save it as plain arrays."
+        )
     return Container(path, variables, column_major=True)
 
 

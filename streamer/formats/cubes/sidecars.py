@@ -1,6 +1,7 @@
 """What files beside an image say of its bands, added to what the image says itself."""
 
 import json
+import os
 import re
 from collections.abc import Mapping
 from contextlib import suppress
@@ -58,7 +59,8 @@ def fill_in_from_sidecars(header: EnviHeader, image: Path, bands: int) -> None:
             if "data gain values" in header.fields:  # then the pixels become reflectances
                 fields.pop("reflectance scale factor", None)
             fill_in(header, fields, path)
-    if "wavelength" not in header.fields and (item := image.with_suffix(".json")).is_file():
+    item = image.with_suffix(".json")
+    if "wavelength" not in header.fields and os.path.isfile(item):  # noqa: PTH113
         fill_in(header, _stac_fields(item, bands), item)
         if "wavelength" not in header.fields:
             header.notes.append(
@@ -73,7 +75,8 @@ def fill_in_from_gdal(header: EnviHeader, data: Path) -> dict[str, str]:
     path = data.with_name(f"{data.name}.aux.xml")
     try:
         wanted = "(?i)wavelength|fwhm|bbl|<NoDataValue|<Scale|<Offset|<GCP "
-        if not (path.is_file() and re.search(wanted, text := read_text(path, _MAX_XML_BYTES))):
+        is_there = os.path.isfile(path)  # noqa: PTH113 (Path's raises for too long a name)
+        if not (is_there and re.search(wanted, text := read_text(path, _MAX_XML_BYTES))):
             return {}
         with gdal.session(path) as rasterio, rasterio.open(data.absolute(), driver="ENVI") as image:
             fields = gdal.fields_of(image, image.indexes, [])

@@ -68,6 +68,19 @@ def points_of(place: Place) -> list[list[float]]:
     return [] if len(numbers) % 5 else [numbers[i : i + 5] for i in range(0, len(numbers), 5)]
 
 
+def without_unknown_points(place: Place, notes: list[str]) -> dict[str, str]:
+    """A camera without a fix writes NaN as its position."""
+    result = dict(place)
+    for key, size in ("geo points", 4), (POINTS, 5), ("map info", len(place.get("map info", ""))):
+        if re.search(r"(?i)\b(nan|inf)\b", place.get(key, "")):
+            items = result.pop(key).split(",")
+            points = [_numbers(items[i : i + size]) for i in range(0, len(items), size)]
+            if any(points):
+                result[key] = listed(number for point in points for number in point)
+            notes.append(f"Positions in '{key}' that are not numbers are dropped.")
+    return result
+
+
 def corners(transform: Sequence[float], lines: int, samples: int) -> list[list[float]]:
     """Four control points that state the same as the transform."""
     x, a, b, y, d, e = transform

@@ -11,7 +11,7 @@ from streamer.errors import InputError
 
 MOST_VALUES = 2**25  # of spectra on differing grids, when they are put together
 _MOST_NOTES = 8
-_FILL_BELOW = -1e30  # USGS libraries mark a missing value with -1.23e34, undeclared
+_LARGEST = 1e30  # USGS libraries mark a missing value with -1.23e34, and NetCDF with 9.97e36
 _USUAL_FILL = -9999
 
 
@@ -26,12 +26,14 @@ class Spectra:
     # By the heading of its column, what else a table says of each spectrum, such as its class.
     columns: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     files: tuple[str, ...] = ()  # all that were read, where these are more than the one named
+    # The columns that hold numbers, such as a moisture. NaN where a spectrum has none.
+    quantities: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
 
 
-def without_fill(stored: np.ndarray) -> np.ndarray:
+def without_fill(stored: np.ndarray, copy: bool = True) -> np.ndarray:
     """In float64, with NaN for infinities and for the usual marks of a missing value."""
-    values = stored.astype(np.float64)
-    values[~np.isfinite(values) | (values < _FILL_BELOW) | (values == _USUAL_FILL)] = np.nan
+    values = stored.astype(np.float64, copy=copy)
+    values[(values > _LARGEST) | (values < -_LARGEST) | (values == _USUAL_FILL)] = np.nan
     return values
 
 
@@ -51,11 +53,18 @@ def joined(parts: Sequence[Spectra]) -> Spectra:
             raise InputError(f"{lacking[0]!r} has no wavelengths, so it cannot join other spectra.")
         grid, blocks = _on_one_grid([np.array(x.wavelengths_nm) for x in parts], blocks, notes)
     headings = dict.fromkeys(heading for part in parts for heading in part.columns)
-    columns = {x: sum((part.columns.get(x, part.names) for part in parts), ()) for x in headings}
+    columns = {
+        x: tuple(text for part in parts for text in part.columns.get(x, part.names))
+        for x in headings
+    }
+    quantities = {
+        x: tuple(y for part in parts for y in part.quantities.get(x, [np.nan] * len(part.names)))
+        for x in dict.fromkeys(heading for part in parts for heading in part.quantities)
+    }
     names = tuple(name for part in parts for name in part.names)
     files = tuple(dict.fromkeys(file for part in parts for file in part.files))
     values = np.concatenate(blocks)
-    return Spectra(names, values, grid, None, scale, _few(notes), columns, files)
+    return Spectra(names, values, grid, None, scale, _few(notes), columns, files, quantities)
 
 
 def _common_scale(parts: Sequence[Spectra], notes: list[str]) -> tuple[float | None, list[float]]:

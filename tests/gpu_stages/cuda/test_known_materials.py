@@ -6,6 +6,9 @@ import pytest
 import streamer
 from gpu_stages import OnlineUnmixer
 from sensor_sim import BeltRecipe, BeltScene
+from streamer.job.pipeline import Pipeline
+from streamer.scene_info import SceneInfo
+from tests.belt import with_bad_elements
 
 BELT = BeltScene(BeltRecipe(lines=20, samples=32, bands=24, stretch_lines=20))
 KNOWN = dict(zip((*BELT.names[1:], "belt"), (*BELT.spectra[1:], BELT.belt), strict=True))
@@ -28,4 +31,19 @@ def test_a_belt_with_an_unknown_material_and_fill(backend, caplog):
     for classes in final.classes, [result.outputs["classes"] for result in live]:
         assert np.array_equal(classes, wanted.classes)
     for abundances in final.abundances, [result.abundances for result in live]:
+        np.testing.assert_allclose(abundances, wanted.abundances, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "backend", ["stand-in", pytest.param("device", marks=pytest.mark.gpu)], indirect=True
+)
+def test_bad_elements_are_filled_as_on_the_cpu(backend):
+    cube, dark, white = with_bad_elements([BELT.read(8, 20), BELT.dark(), BELT.white()], 0.005, 1)
+    rule = Pipeline(dark=dark, white=white).cleaning_for(SceneInfo("a", *cube.shape, "uint16"))
+    unmixer = OnlineUnmixer(materials=KNOWN, backend=backend, screen=rule, lines=len(cube))
+    live = [result.abundances for line in cube for result in unmixer.push(line)]
+    final = unmixer.finish()
+    wanted = streamer.unmix(cube, materials=KNOWN, dark=dark, white=white, backend="cpu")
+    assert final.backend == "cuda" and len(rule.repair.places) == 4 and rule.columns.all()
+    for abundances in final.abundances, live:
         np.testing.assert_allclose(abundances, wanted.abundances, atol=1e-3)

@@ -1,0 +1,1 @@
+"""Images of one value a pixel: masks, labels and references to compare with."""
