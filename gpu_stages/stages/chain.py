@@ -82,6 +82,9 @@ class StageChain:
         self._dropping = threading.Lock()
         self._recent: dict[int, tuple[Lines, Estimates]] = {}
         self._last: tuple[Lines, Estimates] | None = None
+        self.early: dict[int, tuple[Lines, Estimates]] = {}  # by row, behind one that is missing
+        self._patience = 0  # lines that may wait so
+        self._next_row = 0
         for stage in stages:
             step = _Step(stage)
             step.guard = _Guard(self, stage.name)
@@ -138,8 +141,30 @@ class StageChain:
                         made |= _stored(step.outputs, given, lines)
         return made
 
+    def await_late_lines(self, first_row: int, patience: int) -> None:
+        """From now on, up to so many lines wait for a missing row before them.
+
+        Not if an ordered stage has outputs, which must keep to their stated delay.
+        """
+        if not any(step.in_turn and step.outputs for step in self._steps):
+            self._next_row = first_row
+            self._patience = patience
+
     def advance(self, line: Lines, estimates: Estimates, results: StageResults) -> None:
-        """Give one line, after `apply`, to the other stages. One out of order is passed over."""
+        """Give one line, after `apply`, to the other stages. One too late is passed over."""
+        self.early[line.first_row] = line, estimates
+        self.release(results, self._patience)
+
+    def release(self, results: StageResults, most_left: int = 0) -> None:
+        """Go on with the lines that wait, and over missing rows while too many would be left."""
+        while self.early:
+            row = min(self.early)
+            if row > self._next_row and len(self.early) <= most_left:
+                return
+            self._next_row = max(self._next_row, row + 1)
+            self._take(*self.early.pop(row), results)
+
+    def _take(self, line: Lines, estimates: Estimates, results: StageResults) -> None:
         if self._last is not None:
             if line.first_row <= self._last[0].first_row:
                 return
@@ -150,6 +175,7 @@ class StageChain:
 
     def finish(self, results: StageResults) -> None:
         """No more lines come, so bring out what was delayed."""
+        self.release(results)
         self._skip(self._depth, results)
         for step in self._steps:
             if step.stage.ordered:

@@ -10,8 +10,10 @@ import numpy as np
 from gpu_stages.live.model import FinalEndmembers, LiveModel
 from gpu_stages.live.result import LiveResult
 from gpu_stages.live.unmixer import OPENING_PIXELS, LiveUnmixer
+from gpu_stages.stages.chain import StageResults
 from streamer.job.live_names import LiveNames
 from streamer.job.plan import ScenePlan
+from streamer.processor.archive.cuts import REORDER_ROWS
 from streamer.processor.archive.open_cut import OpenCut
 from streamer.processor.cut_state import CutState
 from streamer.processor.events import EventTeller
@@ -60,6 +62,8 @@ class LiveWork:
         )
         self.unmixer.offer(memory.final)
         self._chain = self.unmixer.stages.chain if self.unmixer.stages else None
+        if self._chain is not None:
+            self._chain.await_late_lines(first_row, REORDER_ROWS)
         self._observers = observers
         self._listeners = [x for x in observers if type(x).results is not Observer.results]
         self._events = events if self._chain and self._chain.goes_in_turn else None
@@ -177,8 +181,15 @@ class LiveWork:
             self._saved = model, self._memory.carry.remembering(self.unmixer.memory())
         return self._saved[1] if self._saved else self._memory.carry
 
+    def awaits_a_late_line(self) -> bool:
+        return bool(self._chain and self._chain.early)
+
     def states_at(self, scene_id: str, row: int) -> dict[str, bytes]:
         """What the stages need for a replay from this row, if no later line has been taken."""
+        if self._chain and self._chain.early:  # the states must hold these lines too
+            self._chain.release(released := StageResults())
+            if self._events is not None and released.events:
+                self._events.tell(released.events, self._events.newest_row)
         states = self._chain.save() if self._chain else {}
         return states and states | {_PLACE: f"{scene_id}:{row}".encode()}
 

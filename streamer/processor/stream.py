@@ -12,7 +12,7 @@ from streamer.job.binning import BinnedInfo
 from streamer.job.pipeline import Pipeline
 from streamer.job.plan import ScenePlan
 from streamer.processor.archive.closed_scene import ClosedScene
-from streamer.processor.archive.cuts import REORDER_ROWS, Cuts
+from streamer.processor.archive.cuts import LONGEST_HOLE, REORDER_ROWS, Cuts
 from streamer.processor.archive.open_cut import OpenCut
 from streamer.processor.archive.policy import Policy
 from streamer.processor.cut_state import CutState
@@ -85,7 +85,10 @@ class Stream:
             self._cut_at_references()
         cut = self.cut
         for line in lines:
-            if cut is None or not cut.first_row <= line.row < cut.stop:
+            if cut is None or not (
+                cut.first_row <= line.row < cut.stop
+                and line.row <= cut.first_row + cut.rows + LONGEST_HOLE
+            ):
                 for each in lines:
                     self._route(each, live)
                 return
@@ -116,7 +119,7 @@ class Stream:
         None while a line awaits its live result.
         """
         self.drain()
-        if self._live is not None and self._live.waiting:
+        if self._live is not None and (self._live.waiting or self._live.awaits_a_late_line()):
             return None
         row = self._cuts.next_row if self.cut is None else self.cut.first_row + self.cut.rows
         return row, self._carry(self._states_at(row))
@@ -183,6 +186,11 @@ class Stream:
 
     def _open_up_to(self, row: int, horizon: int) -> None:
         """Open the cut of this row. No line is expected any more below the horizon."""
+        cut = self.cut
+        if cut is not None and self._cuts.is_open_ended:
+            stop = cut.first_row + cut.rows
+            if horizon - stop > max(LONGEST_HOLE, cut.received):  # or it would be mostly padding
+                self._end_cut_at(cut, stop if cut.received else horizon)
         while self._cuts.next_row <= row:
             while self._open and self._open[0].stop <= horizon:
                 self.closed.append(self._close_oldest())
@@ -266,9 +274,12 @@ class Stream:
             self._cuts.next_row = cut.first_row
             self._open_next()
         else:
-            cut.stop = max(row, cut.first_row + cut.rows)
-            cut.span = replace(cut.span, is_cut=True)
-            self._cuts.cut_at(cut.stop)
+            self._end_cut_at(cut, max(row, cut.first_row + cut.rows))
+
+    def _end_cut_at(self, cut: OpenCut, stop: int) -> None:
+        cut.stop = stop
+        cut.span = replace(cut.span, is_cut=True)
+        self._cuts.cut_at(stop)
 
     def _next_calibration(self) -> int | None:
         return min((row for row, _ in self._references), default=None)

@@ -10,6 +10,7 @@ from streamer.scene_info import MAX_LINES, SceneInfo
 from streamer.wire import SceneStarted
 
 REORDER_ROWS = 16  # a cut with gaps stays open until a row this far past its end has come
+LONGEST_HOLE = 1024  # missing rows that a product is always padded for, if nothing sets its length
 _LONGEST_STEM_BYTES = 180  # leaves room for the row within a folder's name
 
 
@@ -24,6 +25,7 @@ class Cuts:
         self._start = start
         self._length = length
         self._earlier = earlier
+        self.is_open_ended = start.info.lines is None and length == MAX_LINES
         fits = (start.info.lines or MAX_LINES) <= self._wanted_length(0)
         was_whole = any(stamp.complete and not stamp.cut_from for stamp in earlier)
         self.is_whole = start.first_row == 0 and (fits or was_whole)
@@ -37,6 +39,8 @@ class Cuts:
         first_row, info = self.next_row, self._start.info
         unreachable = max(0, self._before_products(first_row, horizon) - first_row)
         lost = unreachable // self._length * self._length
+        if self.is_open_ended and unreachable > LONGEST_HOLE:
+            lost = unreachable
         self.next_row += lost or self._wanted_length(first_row)
         self.next_row = min(self.next_row, info.lines or self.next_row)
         if not lost and calibration_row is not None and calibration_row < self.next_row:

@@ -16,7 +16,12 @@ LUCK = 1.05
 
 @pytest.fixture(scope="module")
 def recorded():
-    return results.recorded()
+    recorded = results.recorded()
+    # The release left the later of two swapped rows out of its object, which is 6 pixels wide.
+    for key in "events", "logged_events":
+        for at in 5, 11:
+            recorded["troubled-sorter"][key][at]["pixels"] += 6
+    return recorded
 
 
 def faults_of(name, old, new):
