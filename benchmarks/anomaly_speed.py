@@ -26,7 +26,7 @@ def stage(lines, **options):
     runner = StageRunner(Settings.of(anomaly=True, **options), cleaning, cpu_backend())
     for row, line in enumerate(lines):
         runner.attach(LiveResult(row, None, None, None, {}), line)
-        runner.upkeep(None)
+        runner.upkeep(None, {})
     assert not runner.chain.failures, runner.chain.failures
 
 

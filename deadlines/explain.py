@@ -1,11 +1,12 @@
 """One sentence on why a verdict was missed, and what to try."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from deadlines.costs import FINAL, LIVE, largest
 from deadlines.parts import OTHER, QUEUE, SENSOR, TRANSPORT, WAITS
 from deadlines.report import DeadlineReport, describe_rows
 from deadlines.timings import LineTimings
@@ -14,6 +15,8 @@ from deadlines.timings import LineTimings
 class Advice(NamedTuple):
     text: str
     less_work: bool = False  # whether cheaper options are among what it advises
+    besides: str = "a lower line rate"  # what it advises besides those, if it does
+    cuts_a_cost: bool = False  # it names those options itself
 
     def in_words(self, cheaper_options: bool) -> str:
         """cheaper_options says whether there are any to advise."""
@@ -30,8 +33,11 @@ class Holdup(NamedTuple):
     end: float
 
 
+Remedies = Mapping[tuple[str, str], Sequence[str]]  # by step and by LIVE or FINAL
 Why = tuple[str, Advice]  # a cause, and what to try
 _DO_LESS = Advice("fewer endmembers or a lower line rate", less_work=True)
+_SPARE_PRODUCTS = "a faster disk, --live-first or --products off"
+_QUIETER = "a quieter host, or raise --max-late"
 _HOLDUPS = {
     "standstill": (
         "the processor stood still for {:.0f} ms, using next to no CPU time",
@@ -43,7 +49,7 @@ _HOLDUPS = {
     ),
     "products": (
         "live results gave way to products for {:.0f} ms",
-        Advice("a faster disk, --live-first or --products off", less_work=True),
+        Advice(_SPARE_PRODUCTS, less_work=True, besides=_SPARE_PRODUCTS),
     ),
 }
 _STARVED = 0.6  # CPU time below this share of busy means that the work mostly waited
@@ -62,7 +68,6 @@ def explain(
     if failure == "lost":
         rows = describe_rows(report.lost_rows)
         what = f"{lines.lost} of {lines.expected} lines never arrived ({rows})"
-        # Skipped lines are cheap, so they hide an overload from the mean over all lines.
         cost_ms = max(_live_ms_per_line(report), sum(_line_work(report.parts_ms).values()))
         if held:
             return f"{what}, and {held[0]}", held[1]
@@ -81,6 +86,22 @@ def explain(
         what = f"The product was written {report.tail_ms:.0f} ms after the last line, {over}"
         cause, advice = held or _why_tail(report, timings)
     return f"{what}: {cause}", advice
+
+
+def cut_largest_cost(report: DeadlineReport, advice: Advice, remedies: Remedies) -> Advice:
+    """In place of advice to do less: the largest cost behind the failure, and what would cut it."""
+    failure = report.failures()[0]
+    # The final pass makes no line late, and lines that were on time add nothing to the tail.
+    counts_final = failure in ("busy", "tail")
+    counts_live = failure != "tail" or sum(report.phases_ms.values()) <= report.tail_ms / 2
+    cost = largest(report.costs(), counts_live, counts_final)
+    assert cost
+    live_ms, final_ms = cost.live_ms * counts_live, cost.final_ms * counts_final
+    ways = remedies.get((cost.step, LIVE if live_ms >= final_ms else FINAL), ())
+    which = "cost" if counts_live and counts_final else "live cost" if counts_live else "final cost"
+    tries = ", or ".join([*ways, advice.besides])
+    text = f"{cost.label} is the largest {which}, with {live_ms + final_ms:.0f} ms, so try {tries}"
+    return Advice(text, cuts_a_cost=bool(ways))
 
 
 def _held_up(
@@ -127,7 +148,8 @@ def _where(stage: str) -> str:
 def _advice(report: DeadlineReport, otherwise: Advice) -> Advice:
     if 0 < report.cpu_ms < _STARVED * report.busy_ms:
         if report.cpu_ms > report.budget_ms:  # a quiet host alone would not do
-            return otherwise._replace(text=f"{otherwise.text}, and a quieter host")
+            more = ", and a quieter host"
+            return otherwise._replace(text=otherwise.text + more, besides=otherwise.besides + more)
         share = report.cpu_ms / report.busy_ms
         return Advice(
             f"it was on a core for only {share:.0%} of its busy time, so try a quieter host"
@@ -145,12 +167,16 @@ def _slow_stage(report: DeadlineReport, parts_ms: dict[str, float]) -> Why:
 
 
 def _live_ms_per_line(report: DeadlineReport) -> float:
-    return (report.busy_ms - sum(report.phases_ms.values())) / max(report.lines.received, 1)
+    unmixed = report.lines.received - report.lines.skipped or report.lines.received
+    return (report.busy_ms - sum(report.phases_ms.values())) / max(unmixed, 1)
 
 
 def _slow_lines(report: DeadlineReport) -> Why:
     """Blames a stage, unless more time went on work between the lines, such as model upkeep."""
     in_all, in_stages = _live_ms_per_line(report), sum(_line_work(report.parts_ms).values())
+    if report.costs_ms:  # which name the step, wherever its work was done
+        every = f"one came every {report.line_period_ms:.1f} ms"
+        return f"a line cost {in_all:.1f} ms, and {every}", _advice(report, _DO_LESS)
     if in_stages >= in_all / 2:
         return _slow_stage(report, report.parts_ms)
     return (
@@ -224,7 +250,7 @@ def _why_late(report: DeadlineReport, timings: LineTimings, late: NDArray[np.boo
         return (
             f"they queued for {delay} behind slow lines (row {timings.row[slowest]} took "
             f"{1e3 * work[slowest]:.1f} ms, most of it {_where(_largest(its_work))})",
-            Advice("a quieter host, or raise --max-late", less_work=True),
+            Advice(_QUIETER, less_work=True, besides=_QUIETER),
         )
     before_any_result = timings.received < np.nanmin(timings.finished)
     if before_any_result[late].mean() > 0.5:

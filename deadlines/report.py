@@ -3,6 +3,7 @@
 from dataclasses import asdict, dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Literal
 
+from deadlines.costs import Cost, CostsMs, rows_of
 from deadlines.parts import to_ms
 from deadlines.schema import Count, Flag, Number, RowRange, parse
 
@@ -86,10 +87,17 @@ class DeadlineReport:
     advises_less_work: Flag = False  # whether the explanation blames the cost of the options
     end_wait_ms: Number = 0.0  # idle between the last line and the scene's end; not in the tail
     held_up_ms: dict[str, Number] = field(default_factory=dict)  # by the cause of each Holdup
+    costs_ms: CostsMs = field(default_factory=dict)  # over the whole scene; they add up to busy
+    methods: dict[str, str] = field(default_factory=dict)  # by step, the name of what ran
+    device_ms: dict[str, Number] = field(default_factory=dict)  # a GPU's live time, by stream
+    max_line_rate: Number | None = None  # an estimate, in lines a second
 
     @property
     def met(self) -> bool:
         return self.verdict == "met"
+
+    def costs(self) -> list[Cost]:
+        return rows_of(self.costs_ms, self.methods)
 
     def failures(self) -> list[str]:
         """The criteria that do not hold, gravest first: of "lost", "busy", "tail" and "late"."""
@@ -127,6 +135,8 @@ class Progress:
     busy_ms: Number
     projected_busy_ms: Number  # the live work scaled to all lines, and named phases so far
     cpu_ms: Number
+    costs_ms: CostsMs = field(default_factory=dict)  # so far, where the caller knows them
+    methods: dict[str, str] = field(default_factory=dict)
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self)

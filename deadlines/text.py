@@ -3,6 +3,7 @@
 import textwrap
 from typing import NamedTuple
 
+from deadlines.costs import Cost, largest
 from deadlines.parts import WAITS
 from deadlines.plain_text import printable
 from deadlines.report import DeadlineReport, Progress, describe_rows
@@ -11,17 +12,19 @@ RANGES_LISTED = 20
 _WIDTH = 79
 _LABEL = 17
 _BAR = 20
+_LONGEST_METHOD = 26  # so that a row of costs fits
 
 
 def render(report: DeadlineReport, title: str, advice: str = "") -> str:
-    """The verdict, its four criteria, and where the time went. No final newline.
+    """The verdict, what each step cost, the four criteria and the latency. No final newline.
 
     `advice` follows the explanation, for a caller who knows what the options are.
     """
     heading = _wrapped(f"{title}: deadline {report.verdict.upper()}", "", "  ")
     explanation = _wrapped(report.explanation, "  ", "  ") + _wrapped(advice, "  ", "  ")
     further = [line for label, text in notes(report) for line in labelled(label, text)]
-    blocks = (heading + explanation, _criteria(report), _latency(report), further)
+    costs = cost_table(report.costs()) + _wrapped(room(report), "  ", "  ")
+    blocks = (heading + explanation, costs, _criteria(report), _latency(report), further)
     return "\n\n".join("\n".join(block) for block in blocks if block)
 
 
@@ -34,6 +37,48 @@ def render_progress(progress: Progress, title: str) -> str:
         f"busy {progress.busy_ms:.0f}/{progress.budget_ms:.0f} ms, "
         f"{'on time' if progress.verdict == 'met' else 'BEHIND'}"
     )
+
+
+def cost_table(costs: list[Cost], has_live: bool = True) -> list[str]:
+    """Each step's milliseconds over the whole scene. Without has_live, only the final column."""
+    if not costs:
+        return []
+    live, final = sum(x.live_ms for x in costs), sum(x.final_ms for x in costs)
+    width = min(max(_LABEL, *(len(printable(x.label)) + 1 for x in costs)), _LONGEST_METHOD)
+
+    def row(label: str, *cells: str, bar: str = "") -> str:
+        figures = "".join(f"{cell:>8}" for cell in (cells if has_live else cells[1:2]))
+        return f"  {printable(label)[:width]:<{width}}{figures}  {bar}".rstrip()
+
+    lines = [row("cost, ms", "live", "final", "both")]
+    for cost in *costs, Cost("", "all", live, final):
+        cells = (cost_cell(ms) for ms in (cost.live_ms, cost.final_ms, cost.total_ms))
+        share = _share(cost.total_ms, live + final)
+        lines.append(row(cost.label, *cells, bar=f"{_bar(share)} {share:4.0%}" * bool(cost.step)))
+    return lines
+
+
+def cost_cell(ms: float) -> str:
+    return f"{ms:.{int(ms < 1000)}f}" if ms else "-"
+
+
+def room(report: DeadlineReport) -> str:
+    """A sentence on the line rate that the computer could take; empty if that is not known."""
+    rate, cost = report.max_line_rate, largest(report.costs())
+    if rate is None or cost is None:
+        return ""
+    times = _rough(rate * report.line_period_ms / 1e3)
+    could = f"could take about {times} times this line rate"
+    if not rate:
+        could = "would miss this line deadline at any rate"
+    return (
+        f"This computer {could}; {cost.label} is the largest cost. That is an estimate, of "
+        f"{_rough(rate)} lines a second, from this scene's own times."
+    )
+
+
+def _rough(value: float) -> str:
+    return f"{float(f'{value:.2g}'):,.10g}"
 
 
 class Criterion(NamedTuple):
@@ -76,6 +121,7 @@ def _latency(report: DeadlineReport) -> list[str]:
     if not spread:
         return labelled("latency", "no line had a live result")
     block = labelled("latency, ms", spread)
+    block.append("  parts of a line's latency")
     for group in part_groups(report):
         block.append(f"  {group.name:<{_LABEL + 1}}{group.ms:>8.2f} ms  {group.remark}")
         for name, ms in group.parts_ms.items():
@@ -95,12 +141,9 @@ def part_groups(report: DeadlineReport) -> list[PartGroup]:
     """Waiting and working apart: on one scale, a long queue would hide the stage that caused it."""
     waits = {name: ms for name, ms in report.parts_ms.items() if name in WAITS}
     work = {name: ms for name, ms in report.parts_ms.items() if name not in WAITS}
-    wait_ms, work_ms, period = sum(waits.values()), sum(work.values()), report.line_period_ms
-    share = _share(work_ms, period)
-    load = f", {share:.{int(share < 0.01)}%} of the line period" if period > 0 else ""
     groups = (
-        PartGroup("waiting", wait_ms, "on average", waits),
-        PartGroup("working", work_ms, f"on average{load}", work),
+        PartGroup("waiting", sum(waits.values()), "on average", waits),
+        PartGroup("working", sum(work.values()), "on average, until its result", work),
     )
     return [group for group in groups if group.parts_ms]
 
@@ -113,6 +156,7 @@ def notes(report: DeadlineReport, most_ranges: int = RANGES_LISTED) -> list[tupl
         ("line period", report.line_period_ms, f"{report.line_period_ms:g} ms"),
         ("line deadline", True, f"{report.line_deadline_ms:g} ms"),
         ("CPU time", report.cpu_ms, f"{report.cpu_ms:.0f} ms"),
+        ("on the GPU", report.device_ms, f"{_durations(report.device_ms)}, by stream, live"),
         ("phases", report.phases_ms, _durations(report.phases_ms)),
         ("held up", report.held_up_ms, _durations(report.held_up_ms)),
         ("wait for the end", report.end_wait_ms >= 1, f"{report.end_wait_ms:.0f} ms, not in tail"),

@@ -11,8 +11,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from deadlines.costs import CostsMs
 from deadlines.errors import DeadlineError
-from deadlines.explain import Holdup, caught_up, explain
+from deadlines.explain import Holdup, Remedies, caught_up, cut_largest_cost, explain
 from deadlines.intervals import IntervalUnion
 from deadlines.parts import ROUNDING_S, all_to_ms, to_ms
 from deadlines.report import (
@@ -23,6 +24,7 @@ from deadlines.report import (
     LineCounts,
     Progress,
 )
+from deadlines.room import max_line_rate
 from deadlines.timings import RECORD_LENGTH, LineTimings, Seconds
 
 RECENT_LINES = 128
@@ -63,6 +65,10 @@ class SceneTimer:
         self._lock = threading.Lock()
         self._records = array("d")
         self._stages: dict[str, array[float]] = {}  # a column ends with the last line that had it
+        self._between: dict[str, array[float]] = {}
+        self._sums: tuple[dict[str, float], ...] = defaultdict(float), defaultdict(float)
+        self._summed_lines = 0  # of both, in those sums
+        self.unnamed_s = 0.0  # in `working` blocks that are no phase
         self._seen = bytearray()  # by row
         self._received = self._late = self._skipped = self._replayed = 0
         self._busy = IntervalUnion()
@@ -107,11 +113,29 @@ class SceneTimer:
                 self._late += 1
             for name, seconds in stages.items():
                 column = self._stages.get(name)
-                if column is None:
-                    column = self._stages[name] = array("f")
-                if len(column) < index:
-                    column.frombytes(bytes(column.itemsize * (index - len(column))))
+                if column is None or len(column) < index:
+                    column = _padded(self._stages, name, index)
                 column.append(seconds)
+
+    def between_lines(self, steps: Mapping[str, float]) -> None:
+        """Records, in seconds by step, work that followed the last line's result."""
+        with self._lock:
+            lines = self._received or 1
+            for name, seconds in steps.items():
+                _padded(self._between, name, lines)[-1] += seconds
+
+    def totals(self) -> tuple[dict[str, float], dict[str, float]]:
+        """The seconds so far of each stage, and of each step between lines."""
+        with self._lock:
+            # The last line may yet get more work after it, so it is added anew each time.
+            settled = max(self._received - 1, 0)
+            found = []
+            for columns, sums in zip((self._stages, self._between), self._sums, strict=True):
+                for name, column in columns.items():
+                    sums[name] += sum(column[self._summed_lines : settled])
+                found.append({name: sums[name] + sum(x[settled:]) for name, x in columns.items()})
+            self._summed_lines = settled
+        return found[0], found[1]
 
     def skipped(
         self, row: int, scheduled: float, sent: float, received: float, replayed: bool = False
@@ -157,7 +181,9 @@ class SceneTimer:
                 self._open_since.remove(start)
                 self._busy.added.extend((start, end))
                 self._cpu_s += cpu_s
-                if phase is not None:
+                if phase is None:
+                    self.unnamed_s += end - start
+                else:
                     self._phases[phase] += end - start
 
     def timings(self, last: int | None = None) -> LineTimings:
@@ -201,13 +227,17 @@ class SceneTimer:
         ended_at: float | None = None,
         holdups: Iterable[Holdup] = (),
         cheaper_options: bool = True,
+        costs_ms: CostsMs | None = None,
+        methods: Mapping[str, str] | None = None,
+        remedies: Remedies | None = None,
     ) -> DeadlineReport:
         """Judges the scene, whose data files were on disk at `written_at`.
 
         Without `lines_expected` the scene ends at the highest row seen. `ended_at` is when the
         scene's end became known: the idle wait for that is not tail. `holdups` serve the
-        explanation, which advises `cheaper_options` only if there are any. The other keywords are
-        only reported: the caller has already moved the sensor's instants by the offset.
+        explanation, which advises `cheaper_options` only if there are any or, given `costs_ms`,
+        the `remedies` for the largest. The other keywords are only reported: the caller has already
+        moved the sensor's instants by the offset.
         """
         with self._lock:
             rows = len(self._seen)
@@ -222,6 +252,8 @@ class SceneTimer:
             last = timings.scheduled.max() if len(timings) else written_at
             first = timings.scheduled.min(initial=written_at)
             holdups = [h for h in holdups if caught_up(h) > first and h.start < written_at]
+            limits = self._max_late, self._given_deadline_s
+            rate = max_line_rate(timings, self._busy, sum(self._phases.values()), *limits)
             report = DeadlineReport(
                 verdict="met",
                 budget_ms=self._budget_ms(expected),
@@ -241,15 +273,20 @@ class SceneTimer:
                 clock_offset_estimated=clock_offset_estimated,
                 end_wait_ms=to_ms(end_wait_s),
                 held_up_ms=all_to_ms(_seconds_by_cause(holdups)),
+                costs_ms=costs_ms or {},
+                methods=dict(methods or {}),
+                max_line_rate=rate,
             )
         if not report.failures():
             return report
         cause, advice = explain(report, timings, late, holdups)
+        if advice.less_work and report.costs():
+            advice = cut_largest_cost(report, advice, remedies or {})
         return replace(
             report,
             verdict="missed",
             explanation=f"{cause}; {advice.in_words(cheaper_options)}.",
-            advises_less_work=advice.less_work and cheaper_options,
+            advises_less_work=advice.cuts_a_cost or (advice.less_work and cheaper_options),
         )
 
     # The methods below are called with the lock held, or need none.
@@ -299,10 +336,8 @@ class SceneTimer:
     def _timings(self, last: int | None = None) -> LineTimings:
         first = 0 if last is None else max(self._received - last, 0)
         records = np.frombuffer(self._records[first * RECORD_LENGTH :]).reshape(-1, RECORD_LENGTH)
-        stages = {name: np.zeros(len(records)) for name in self._stages}
-        for name, column in self._stages.items():
-            stages[name][: max(len(column) - first, 0)] = column[first:]
-        timings = LineTimings.from_records(records, stages)
+        stages, between = (_tails(x, first, len(records)) for x in (self._stages, self._between))
+        timings = LineTimings.from_records(records, stages, between)
         return replace(timings, unread=self._unread_s(timings, quickest_s=records[:, -1]))
 
     def _counts(self, expected: int) -> LineCounts:
@@ -319,6 +354,22 @@ class SceneTimer:
             return to_ms(self._budget_s or lines * self.line_period_s)
         to_come = lines - len(self._seen)
         return to_ms(self._latest - self._earliest + (1 + to_come) * self.line_period_s)
+
+
+def _padded(columns: dict[str, "array[float]"], name: str, length: int) -> "array[float]":
+    """The column of that name, with zeros for the lines that did not have it."""
+    column = columns.setdefault(name, array("f"))
+    if len(column) < length:
+        column.frombytes(bytes(column.itemsize * (length - len(column))))
+    return column
+
+
+def _tails(columns: dict[str, "array[float]"], first: int, count: int) -> dict[str, Seconds]:
+    tails = {name: np.zeros(count) for name in columns}
+    for name, column in columns.items():
+        values = column[first : first + count]
+        tails[name][: len(values)] = values
+    return tails
 
 
 def _usual_period(timings: LineTimings) -> float:

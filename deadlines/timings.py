@@ -4,7 +4,7 @@ import csv
 import io
 import itertools
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,7 +16,7 @@ Seconds = NDArray[np.float64]
 
 _INSTANTS = ("scheduled", "sent", "received", "started", "finished")
 _COLUMNS = ("row", *(f"{instant}_s" for instant in _INSTANTS), "replayed")
-_STAGE_PREFIX, _STAGE_SUFFIX = "stage_", "_ms"
+_STAGE, _BETWEEN, _MS = "stage_", "between_", "_ms"
 _UNREAD = "unread_ms"
 _MAY_BE_EMPTY = ("started_s", "finished_s")
 _RECORDS_AT_A_TIME = 8192
@@ -29,7 +29,8 @@ class LineTimings:
 
     Instants are seconds on the processor's clock, and `stages` holds durations in seconds.
     `started` and `finished` are NaN where the live result was skipped. `unread` is the part of
-    `sent` to `received` for which the line had arrived, and its reader was busy.
+    `sent` to `received` for which the line had arrived, and its reader was busy. `between`
+    holds, by step, the work that followed the line's result.
     """
 
     row: NDArray[np.int64]
@@ -41,9 +42,12 @@ class LineTimings:
     replayed: NDArray[np.bool_]
     unread: Seconds
     stages: dict[str, Seconds]
+    between: dict[str, Seconds] = field(default_factory=dict)
 
     @classmethod
-    def from_records(cls, records: Seconds, stages: dict[str, Seconds]) -> "LineTimings":
+    def from_records(
+        cls, records: Seconds, stages: dict[str, Seconds], between: dict[str, Seconds] | None = None
+    ) -> "LineTimings":
         """From (n, 8) values in the order of the fields."""
         row, scheduled, sent, received, started, finished, replayed, unread = records.T
         return cls(
@@ -56,6 +60,7 @@ class LineTimings:
             replayed != 0,
             unread,
             stages,
+            between or {},
         )
 
     def __len__(self) -> int:
@@ -97,10 +102,11 @@ class LineTimings:
         """A header and one record per line, to a tenth of a microsecond; NaN is an empty cell."""
         text = io.StringIO()
         writer = csv.writer(text, lineterminator="\n")
-        stage_columns = (f"{_STAGE_PREFIX}{name}{_STAGE_SUFFIX}" for name in self.stages)
+        stage_columns = [f"{_STAGE}{name}{_MS}" for name in self.stages]
+        stage_columns += [f"{_BETWEEN}{name}{_MS}" for name in self.between]
         writer.writerow([*_COLUMNS, "latency_ms", _UNREAD, *stage_columns])
         instants = (_cells(getattr(self, instant), 7) for instant in _INSTANTS)
-        spans = (self.latency, self.unread, *self.stages.values())
+        spans = (self.latency, self.unread, *self.stages.values(), *self.between.values())
         durations = (_cells(1e3 * seconds, 4) for seconds in spans)
         columns = (self.row.tolist(), *instants, self.replayed.astype(int).tolist(), *durations)
         writer.writerows(zip(*columns, strict=True))
@@ -119,16 +125,19 @@ class LineTimings:
             header = next(reader, [])
             if missing := [name for name in _COLUMNS if name not in header]:
                 raise DeadlineError(f"The timings have no column {missing[0]!r}.")
-            staged = [
-                n for n in header if n.startswith(_STAGE_PREFIX) and n.endswith(_STAGE_SUFFIX)
-            ]
+            staged = [n for n in header if n.startswith((_STAGE, _BETWEEN)) and n.endswith(_MS)]
             names = [*_COLUMNS, *([_UNREAD] if _UNREAD in header else []), *staged]
             columns = _read_columns(filter(None, reader), header, names)
         except csv.Error as error:
             raise DeadlineError(f"The timings are not CSV: {error}.") from None
-        stages = {n[len(_STAGE_PREFIX) : -len(_STAGE_SUFFIX)]: columns[n] / 1e3 for n in staged}
+        stages, between = (
+            {n[len(kind) : -len(_MS)]: columns[n] / 1e3 for n in staged if n.startswith(kind)}
+            for kind in (_STAGE, _BETWEEN)
+        )
         unread = columns.get(_UNREAD, np.zeros(len(columns["row"]))) / 1e3
-        return cls.from_records(np.column_stack([*(columns[n] for n in _COLUMNS), unread]), stages)
+        return cls.from_records(
+            np.column_stack([*(columns[n] for n in _COLUMNS), unread]), stages, between
+        )
 
 
 def _cells(values: Seconds, decimals: int) -> list[str]:

@@ -20,6 +20,7 @@ from gpu_stages.core.block import Block, CoordinateCache, LineSource, NarrowLine
 from gpu_stages.core.cleaning import CleaningRule
 from gpu_stages.core.data_quality import RawStatistics
 from gpu_stages.core.moments import Moments
+from gpu_stages.core.stopwatch import listening
 from gpu_stages.errors import DeviceError
 
 T = TypeVar("T")
@@ -71,14 +72,17 @@ class BlockedScene:
             yield from (self._attempt(task, job) for job in jobs)
             return
         # Executor.map would hold every result at once, and a long scene has many.
-        pending: deque[Future[T]] = deque()
+        pending: deque[Future[Any]] = deque()
+        watch = listening.get()
+        attempt: Callable[..., Any] = watch.for_helper(self._attempt) if watch else self._attempt
+        result_of: Callable[[Future[Any]], T] = watch.result_of if watch else Future.result
         try:
             for job in jobs:
-                pending.append(self.executor.submit(self._attempt, task, job))
+                pending.append(self.executor.submit(attempt, task, job))
                 if len(pending) > 2 * self.backend.threads:
-                    yield pending.popleft().result()
+                    yield result_of(pending.popleft())
             while pending:
-                yield pending.popleft().result()
+                yield result_of(pending.popleft())
         finally:
             # After a failure, no task may still be writing when the caller cleans up.
             for future in [future for future in pending if not future.cancel()]:

@@ -5,6 +5,7 @@ from functools import partial
 from gpu_stages.arrays import Floats
 from gpu_stages.core.blocked_scene import BlockedScene
 from gpu_stages.core.moments import Moments
+from gpu_stages.core.stopwatch import spending_on
 from gpu_stages.extractors.protocol import Found, WholeScene
 from gpu_stages.extractors.windows import Scorer, score_scene, shrunk, spp_weighting
 from gpu_stages.reduction.material_count import count_endmembers
@@ -28,17 +29,23 @@ def extract(
     # A count of materials is a close call by nature: it compares eigenvalues of noise.
     exact = settings.endmembers == "auto"
     if exact:
-        moments = scene.moments(exact=True)
+        with spending_on("reduction"):
+            moments = scene.moments(exact=True)
     count = count_endmembers(moments, scene.cleaning.bands, settings)
     if settings.spp:
-        if scores is None:
-            scores = score_scene(scene, spp_weighting, settings, settings.spp // 2)
-        scene, scores = shrunk(scene, scores), None
-        moments, exact = scene.moments(), False
+        with spending_on("spp"):
+            if scores is None:
+                scores = score_scene(scene, spp_weighting, settings, settings.spp // 2)
+            scene = shrunk(scene, scores)
+            moments = scene.moments()
+        scores = None
+        exact = False
     extractor = settings.new_extractor()
     if extractor.scorer and scores is None:
-        scores = score_scene(scene, extractor.scorer, settings, extractor.delay_lines)
+        with spending_on(settings.extract):
+            scores = score_scene(scene, extractor.scorer, settings, extractor.delay_lines)
     reduce = partial(settings.new_reducer().final, scene, moments, exact=exact)
+    reduce = spending_on("reduction")(reduce)  # type: ignore[assignment]
     return extractor.final(WholeScene(scene, moments, count, reduce, scores))
 
 

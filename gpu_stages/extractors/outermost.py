@@ -14,6 +14,7 @@ from gpu_stages.arrays import Affine, Doubles, Floats, Indices, Raw
 from gpu_stages.core.backend import Backend, Norm, Points
 from gpu_stages.core.block import Block
 from gpu_stages.core.blocked_scene import BlockedScene
+from gpu_stages.core.stopwatch import spending_on
 
 FLOAT32_ERROR = 1e-6  # of a dot product, relative to the lengths of its factors; generous
 SHORTLISTS_HELD = 32  # a campaign has too many blocks to hold one for each
@@ -73,7 +74,7 @@ class OutermostSearch:
 
 def points_of(backend: Backend, block: Block, reduction: Affine) -> Points:
     """The block's coordinates, computed once where the block may keep them."""
-    project = partial(backend.project, block, reduction)
+    project = spending_on("reduction")(partial(backend.project, block, reduction))
     if block.kept is None:
         return (
             block.coordinate_cache.points(block, reduction, project)

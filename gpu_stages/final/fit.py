@@ -13,6 +13,7 @@ from gpu_stages.core.cleaning import CleaningRule
 from gpu_stages.core.data_quality import Findings, settle_cleaning
 from gpu_stages.core.moments import Moments
 from gpu_stages.core.solver import Solver
+from gpu_stages.core.stopwatch import spending_on
 from gpu_stages.errors import UnmixingError
 from gpu_stages.extractors.extract import extract
 from gpu_stages.final.checks import ResultWarning, check_fit
@@ -56,6 +57,7 @@ class Fit:
         }
 
 
+@spending_on("clean")
 def fit_scene(
     scene: BlockedScene,
     settings: Settings,
@@ -82,13 +84,25 @@ def fit_settled(
     previous: Doubles | None = None,
 ) -> Fit:
     """The same for a scene that is seen through the rules that its survey called for."""
-    cleaning = scene.cleaning
     scene = scene.shifted_to(head.cleaning.shift)
     if settings.fixed_endmembers is not None:
         return _fit_fixed(scene, settings, findings)
+    return _fit_found(scene, findings, settings, head, previous)
+
+
+@spending_on("endmembers")
+def _fit_found(
+    scene: BlockedScene,
+    findings: Findings,
+    settings: Settings,
+    head: LiveHeadStart,
+    previous: Doubles | None,
+) -> Fit:
+    cleaning = scene.cleaning
     if not cleaning.bands.any() and findings.constant_bands:
         raise UnmixingError("the scene's rank is too low to unmix: all its pixels are the same")
-    moments = head.moments or scene.moments()
+    with spending_on("reduction"):
+        moments = head.moments or scene.moments()
     if not moments.count:
         raise UnmixingError("the scene has no valid pixel: all are fill, zero or saturated")
     settings.check_room(cleaning.band_count, moments.count)
@@ -137,6 +151,7 @@ def fit_empty(scene: BlockedScene, settings: Settings, previous: Doubles | None 
     return Fit(scene, np.full(len(spectra), -1), spectra, solver, findings)
 
 
+@spending_on("abundances")
 def _fit_fixed(scene: BlockedScene, settings: Settings, findings: Findings) -> Fit:
     if not scene.cleaning.bands.any():  # an even surface is no obstacle to given endmembers
         bands = np.isin(np.arange(len(scene.cleaning.bands)), findings.constant_bands)
@@ -166,6 +181,7 @@ def _scale_of_fixed(
     return found.factor, (ResultWarning("scale", found.remark),) if found.remark else ()
 
 
+@spending_on("abundances")
 def _method(scene: BlockedScene, spectra: Doubles, settings: Settings) -> str:
     return suited_solver(scene, spectra) if settings.abundances == "auto" else settings.abundances
 

@@ -7,6 +7,7 @@ from typing import Protocol
 from gpu_stages.arrays import Raw
 from gpu_stages.core.backend import Backend
 from gpu_stages.core.block import Block
+from gpu_stages.core.stopwatch import spending_on
 from gpu_stages.final.fit import Fit
 from gpu_stages.settings import Settings
 from gpu_stages.stages.chain import StageChain, StageResults
@@ -37,7 +38,10 @@ def unmix_into(
         cache.clear()  # the product may need its room
     facts = replace(SceneFacts.of(settings, scene.cleaning), final=True, names=tuple(names))
     chain = StageChain(settings.all_stages, facts)
-    moments = scene.moments(chain.needs_exact_moments) if chain.needs("moments") else None
+    moments = None
+    if stage := chain.first_to_need("moments"):
+        with spending_on(stage):
+            moments = scene.moments(chain.needs_exact_moments)
     estimates = Estimates(
         moments if moments and moments.count else None,
         fit.solver.endmembers,
@@ -59,7 +63,8 @@ def unmix_into(
     def unmix(backend: Backend, block: Block) -> Lines:
         if block.kept:
             block.kept.clear()
-        images = fit.solver.finish(*backend.unmix(to_unmix[block], solver))
+        with spending_on("abundances"):
+            images = fit.solver.finish(*backend.unmix(to_unmix[block], solver))
         images |= {name: image[block.start : block.stop] for name, image in scores.items()}
         for image in images.values():
             image.flags.writeable = False

@@ -12,6 +12,7 @@ from gpu_stages.core.blocked_scene import BlockedScene, blocks_of
 from gpu_stages.core.cleaning import CleaningRule
 from gpu_stages.core.line_store import Rows
 from gpu_stages.core.moments import Moments
+from gpu_stages.core.stopwatch import spending_on
 from gpu_stages.errors import DeviceError, UnmixingError
 from gpu_stages.final.fit import Fit, LiveHeadStart, fit_empty, fit_scene
 from gpu_stages.final.run import Threads, local_scene
@@ -86,7 +87,8 @@ class StreamedLines:
         if lacking:
             blocks = blocks_of(Rows(self.source, lacking), self.lines, live.cleaning)
             try:
-                more = BlockedScene(blocks, live.backend).moments()
+                with spending_on("reduction"):
+                    more = BlockedScene(blocks, live.backend).moments()
             except DeviceError:  # the final pass meets it too, and falls back
                 return None
             return LiveHeadStart(live.cleaning, live.moments + more)

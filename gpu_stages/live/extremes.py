@@ -13,6 +13,7 @@ import numpy as np
 
 from gpu_stages.arrays import Doubles, Indices
 from gpu_stages.core.cleaning import CleaningRule
+from gpu_stages.core.stopwatch import spending_on
 from gpu_stages.extractors.protocol import SWAP_GAIN
 from gpu_stages.live.learner import Learner, RecentMoments, UnmixedLine, candidates_in
 from gpu_stages.live.pool_choice import Chooser
@@ -29,6 +30,8 @@ URGENT_GAIN = 1.3
 
 
 class ExtremesLearner(Learner):
+    extracts = True
+
     def __init__(
         self,
         settings: Settings,
@@ -106,6 +109,7 @@ class ExtremesLearner(Learner):
         self._urgent = []
         self._unexamined = []
 
+    @spending_on("reduction")
     def _follow(self, recent_moments: RecentMoments) -> None:
         moments = recent_moments()
         if moments is not None and moments.count:

@@ -31,6 +31,7 @@ class Learner:
 
     model: LiveModel
     learns = True  # so it needs moments, the probe's extremes, and a catalogue for its ids
+    extracts = False  # whether it is the settings' extractor that finds its endmembers
     successor: "Learner | None" = None  # one that suits the scene better, and takes over
 
     @property

@@ -40,6 +40,11 @@ class LiveModel:
         """False where the solver has more to do with what a back end makes of a line."""
         return self.solver.projection is self.solver
 
+    @property
+    def is_learnt(self) -> bool:
+        """Given spectra need no probe, and have their solver's map in its place."""
+        return self.probe is not self.solver.unconstrained
+
     def abundances(self, solved: Floats) -> Floats:
         """(samples, p) from what the solver made of a line, which may be overwritten."""
         if (dark := self.background) is not None:

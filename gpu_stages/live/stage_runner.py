@@ -102,8 +102,9 @@ class StageRunner:
             result.events.extend(later.events)
         chain.seconds = {}
 
-    def upkeep(self, model: LiveModel | None) -> None:
-        """Do now what the next line would otherwise wait for."""
+    def upkeep(self, model: LiveModel | None, seconds: dict[str, float]) -> None:
+        """Do now what the next line would otherwise wait for, and add each stage's seconds."""
+        self.chain.seconds = seconds
         before = self._estimates
         self._sum()
         if model is not None:
@@ -112,6 +113,7 @@ class StageRunner:
             with one_blas_thread():
                 self.chain.fit(self._estimates)
         self.chain.prepare()
+        self.chain.seconds = {}
 
     def recalibrate(self, declared: CleaningRule) -> None:
         """See later lines through the calibration of this rule, which uses the same bands."""
@@ -145,7 +147,11 @@ class StageRunner:
             return
         assert self._cleaning
         block, self._unsummed = Block(self._unsummed, 0, count, 0, self._cleaning), _Held()
+        chain = self.chain
+        began = chain.clock()
         self._moments.add(self.backend, block, count)
+        if stage := chain.first_to_need("moments"):
+            chain.seconds[stage] = chain.seconds.get(stage, 0.0) + chain.clock() - began
         if self._moments.settled is not self._estimates.moments:
             self._estimates = replace(self._estimates, moments=self._moments.settled)
 

@@ -14,6 +14,7 @@ from gpu_stages.core.blas import one_blas_thread
 from gpu_stages.core.cleaning import CleaningRule
 from gpu_stages.core.moments import Moments
 from gpu_stages.core.narrow_engine import NarrowEngine
+from gpu_stages.core.stopwatch import Seconds, Stopwatch, spending_on
 from gpu_stages.errors import DeviceError, RankError
 from gpu_stages.extractors.extract import first_scorer, live_outputs
 from gpu_stages.extractors.windows import unshifted
@@ -72,6 +73,7 @@ class LiveUnmixer:
         self._learns = self._watches = False
         self._held: dict[int, Raw] = {}  # by row, the lines that wait for a first model
         self._next_attempt = 1  # at that, once so many wait
+        self._opening_s = 0.0  # of those attempts, until a result has reported it
         self._in_flight: deque[tuple[int, Raw, LiveModel]] = deque()
         self._ready: list[LiveResult] = []
         # Since the last rotation:
@@ -85,6 +87,12 @@ class LiveUnmixer:
     def outputs(self) -> list[Output]:
         """Those that the stages declare, and a windowed extractor's scores."""
         return [*(self.stages.chain.outputs if self.stages else ()), *self._scores]
+
+    @property
+    def discovers(self) -> bool:
+        """Whether the model is learnt without the settings' extractor."""
+        learner = self._tracker.learner
+        return learner is not None and learner.learns and not learner.extracts
 
     def submit(self, row: int, line: Raw) -> None:
         """Start on a line (samples, bands) that nobody changes afterwards."""
@@ -120,18 +128,21 @@ class LiveUnmixer:
             self._attach_scores(self._window, results)
         return results
 
-    def upkeep(self, spare_s: float | None = None) -> None:
+    def upkeep(self, spare_s: float | None = None) -> Seconds:
         """Improve the model from the lines collected, and let the stages prepare for the next.
 
-        Refits get spare_s seconds by the clock or, without it, a fixed number of steps.
+        Refits get spare_s seconds by the clock or, without it, a fixed number of steps. Gives the
+        time that each step took.
         """
+        seconds: Seconds = {}
         try:
             if self._watches and self._engine is not None:
-                self._improve_model(self._engine, spare_s)
+                self._improve_model(self._engine, spare_s, seconds)
         except DeviceError as error:
             self._fall_back(error)
         if self.stages is not None:
-            self.stages.upkeep(self.model)
+            self.stages.upkeep(self.model, seconds)
+        return seconds
 
     def rotate(self, first_row: int, lines: int | None) -> Handover:
         """Hand over what a final pass can start from, and begin anew for so many lines from a row.
@@ -219,6 +230,9 @@ class LiveUnmixer:
         elif self._watches:
             self._watch.note(line)
         seconds = output.stage_seconds
+        if self._opening_s:
+            seconds["first model"] = self._opening_s
+            self._opening_s = 0.0
         if model.is_solved_by_engine:
             return LiveResult(row, output.abundances, output.rmse, model, seconds)
         began = self._clock()
@@ -244,7 +258,9 @@ class LiveUnmixer:
         self._held[row] = line
         if len(self._held) >= self._next_attempt:
             self._next_attempt += min(self._next_attempt, REFRESH_LINES)
+            began = self._clock()
             self._open()
+            self._opening_s += self._clock() - began
 
     def _open(self) -> None:
         """Try for a first model, from the latest of the lines that wait for one."""
@@ -300,22 +316,30 @@ class LiveUnmixer:
         else:
             self._replace_engine()
 
-    def _improve_model(self, engine: LineEngine, spare_s: float | None) -> None:
-        tracker = self._tracker
+    def _improve_model(self, engine: LineEngine, spare_s: float | None, seconds: Seconds) -> None:
+        tracker, clock = self._tracker, self._clock
         assert tracker.learner
+        began = clock()
         engine.catch_up()
+        summed = clock()
+        if self._learns:
+            seconds["reduction"] = summed - began
         if self._window is not None:
             self._window.catch_up()
+            seconds["spp" if self._settings.spp else self._settings.extract] = clock() - summed
         elif not (self._watch.lines or tracker.learner.has_work()):
             return
-        # A pool that has lost a dimension, or a simplex flat in a new basis, recovers later.
-        with suppress(RankError, np.linalg.LinAlgError), one_blas_thread():
-            if len(self._watch.lines) >= LINES_A_LOOK:
-                self._look_at_detector(engine)
-            else:
-                tracker.work(self._recent_moments, self._window, spare_s)
-        if self._engine is not None and tracker.model is not self.model:
-            self._take_model(self._engine)
+        with Stopwatch(clock).running("endmembers" if self._learns else "clean") as watch:
+            # A pool that has lost a dimension, or a simplex flat in a new basis, recovers later.
+            with suppress(RankError, np.linalg.LinAlgError), one_blas_thread():
+                if len(self._watch.lines) >= LINES_A_LOOK:
+                    self._look_at_detector(engine)
+                else:
+                    tracker.work(self._recent_moments, self._window, spare_s)
+            if self._engine is not None and tracker.model is not self.model:
+                self._take_model(self._engine)
+        for step, spent in watch.seconds().items():
+            seconds[step] = seconds.get(step, 0.0) + spent
 
     def _recent_moments(self) -> Moments | None:
         """With those that the last rotation took, so that the basis does not jump at a cut."""
@@ -324,6 +348,7 @@ class LiveUnmixer:
             return moments
         return self._earlier + moments
 
+    @spending_on("clean")
     def _look_at_detector(self, engine: LineEngine) -> None:
         cleaning = self._watch.look(self._cleaning)
         if cleaning is None:

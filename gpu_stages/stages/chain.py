@@ -14,6 +14,7 @@ import numpy as np
 
 from gpu_stages.arrays import Flags, Raw
 from gpu_stages.core.backend import Clock
+from gpu_stages.core.stopwatch import listening
 from gpu_stages.errors import UnmixingError
 from gpu_stages.stages.protocol import Estimates, Event, Lines, Output, OutputRow, SceneFacts, Stage
 
@@ -57,8 +58,12 @@ class _Guard:
 
     def __enter__(self) -> None:
         self._started = self._chain.clock()
+        if watch := listening.get():  # as in the final pass
+            watch.enter(self._name)
 
     def __exit__(self, _: object, error: BaseException | None, __: object) -> bool:
+        if watch := listening.get():
+            watch.leave()
         chain, name = self._chain, self._name
         chain.seconds[name] = chain.seconds.get(name, 0.0) + chain.clock() - self._started
         if failed := isinstance(error, Exception | SystemExit):
@@ -109,6 +114,10 @@ class StageChain:
 
     def needs(self, what: str) -> bool:
         return what in self._needs
+
+    def first_to_need(self, what: str) -> str | None:
+        """The name of the stage that pays for it."""
+        return next((step.stage.name for step in self._steps if what in step.stage.needs), None)
 
     def runs_without_endmembers(self) -> bool:
         return any("endmembers" not in step.stage.needs for step in self._steps)

@@ -1,8 +1,10 @@
 """The work on one file. A task is a function of (pipeline, plan, ...), here or on a worker."""
 
+import time
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from gpu_stages.core.stopwatch import Stopwatch
 from gpu_stages.final.fit import Fit
 from streamer.campaign.inputs import Input
 from streamer.campaign.plan import FAILURES, FileOutcome, Plan
@@ -40,7 +42,10 @@ def unmix_file(
         ):
             if outcome := already_made(plan, order, cube.info):
                 return outcome
-            with pipeline.fitted(cube, progress, coordinate_cache) as fit:
+            with (
+                Stopwatch(time.monotonic).running("write"),
+                pipeline.fitted(cube, progress, coordinate_cache) as fit,
+            ):
                 return write(pipeline, plan, order, fit, cube.info, cube.notes)
     except FAILURES as error:
         return FileOutcome.failed(order.source.scene, error)

@@ -88,6 +88,7 @@ class LiveWork:
             self._events.note(lines)
         newest = lines[-1] if lines else self.waiting[next(reversed(self.waiting))][0]
         self._in_flight = None
+        began = monotonic()
         try:
             try:
                 for line in lines:
@@ -95,16 +96,19 @@ class LiveWork:
                     unmixer.submit(line.row, line.pixels)
             finally:  # the lines before a failure still get their results
                 results = unmixer.collect(wait)
+                collected = monotonic()
                 has_results = bool(results)
                 while results:
                     self._deliver(results)
+                cut.laps["abundances"] += collected - began
+                cut.laps["publish"] += monotonic() - collected
             if self.waiting:
                 if wait or unmixer.model is None:
                     self._limit_waiting(newest.pixels.nbytes)
                 else:
                     self._in_flight = cut
             if unmixer.needs_upkeep and (has_results or self._in_flight is None):
-                unmixer.upkeep(self._spare_s(newest, cut))
+                cut.timer.between_lines(unmixer.upkeep(self._spare_s(newest, cut)))
         except Exception as error:  # the product needs none of this, and the lines will not return
             cut.live_failed = True
             unmixer.restart()

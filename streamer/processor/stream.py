@@ -6,9 +6,11 @@ from dataclasses import replace
 from time import monotonic, thread_time
 
 from deadlines import SceneTimer
+from deadlines.costs import costs_in_ms
 from gpu_stages.live.model import FinalEndmembers
 from streamer.errors import InputError
 from streamer.job.binning import BinnedInfo
+from streamer.job.methods import methods_of
 from streamer.job.pipeline import Pipeline
 from streamer.job.plan import ScenePlan
 from streamer.processor.archive.closed_scene import ClosedScene
@@ -93,6 +95,7 @@ class Stream:
                     self._route(each, live)
                 return
         assert cut
+        cut.laps["receive"] += monotonic() - lines[0].received
         self._feed(cut, lines, live, wait)
 
     def drain(self) -> None:
@@ -107,6 +110,7 @@ class Stream:
             until = monotonic()  # first: Linux may end the thread's turn when asked for CPU time
             cpu_s = thread_time()
             cut.timer.add_busy(self._busy_since, until, cpu_s - self._cpu_s)
+            cut.charged_s += until - self._busy_since
             self._busy_since = until
             self._cpu_s = cpu_s
 
@@ -260,7 +264,11 @@ class Stream:
         if self._live is not None:
             lines = self._cuts.length_at(cut.stop) if more_come else None
             cut.model = self._live.unmixer.model
+            cut.discovers = self._live.unmixer.discovers
+            began = monotonic()
             cut.handover = self._live.unmixer.rotate(cut.stop, lines)
+            if cut.handover.moments is not None:
+                cut.laps["reduction"] += monotonic() - began
 
     def _cut_at_references(self) -> None:
         """End the newest cut where the calibration changes, so that a product has only one."""
@@ -336,13 +344,16 @@ class Stream:
         progress = cut.timer.progress(cut.span.info.lines)
         news = progress.lines.received - cut.lines_told
         cut.lines_told = progress.lines.received
-        backend, named, outputs = cut.plan.pipeline.backend, None, []
+        backend, model, named, outputs = cut.plan.pipeline.backend, None, None, []
         if (live := self._live) is not None:
             backend, outputs = live.unmixer.backend, live.unmixer.outputs
             model = cut.model if cut.handover else live.unmixer.model
             named = cut.named
             if model is not None and not (last and named):  # the last is that of its last line
                 named = live.named(cut, model)
+        solver = model.solver.method if model else None
+        methods = methods_of(cut.plan.settings, [solver], bool(live and live.unmixer.discovers))
+        progress = replace(progress, costs_ms=costs_in_ms(cut.costs(model), {}), methods=methods)
         timings = cut.timer.timings(max(news, STATUS_LINES))
         period_s = cut.timer.line_period_s
         return LiveStatus(cut.span, progress, timings, period_s, backend.name, named, outputs, last)

@@ -7,12 +7,15 @@ from pathlib import Path
 from typing import Any
 
 from deadlines import DeadlineReport
+from deadlines.costs import costs_in_ms
 from gpu_stages.arrays import Doubles
+from gpu_stages.core.stopwatch import listening
 from gpu_stages.final.coverage import Coverage
 from gpu_stages.final.fit import Fit
 from gpu_stages.final.outputs import unmix_into
 from streamer.formats import write_atomically
 from streamer.job.known_spectra import Naming
+from streamer.job.methods import methods_of, unused_options
 from streamer.job.pipeline import Pipeline
 from streamer.products.event_records import EVENTS_FILE, id_prefix_for, record_of
 from streamer.products.line_table import Acquisition
@@ -77,6 +80,8 @@ def write_product(
         complete=complete,
         backend=fit.scene.backend.name,
         options=pipeline.options_used(info),
+        unused_options=unused_options(pipeline.settings_for(info)),
+        methods=methods_of(settings, [fit.solver.method]),
         solvers=Solvers(live_solver if live else None, fit.solver.method),
         endmembers=endmember_entries([place_of(x, info) for x in fit.pixels.tolist()], naming),
         left_out=asdict(fit.findings),
@@ -130,6 +135,8 @@ def write_product(
         if stamp is not None:
             writer.write_stamp({**stamp, "facts": facts.to_json()})
         if report is not None:
+            if watch := listening.get():
+                facts = replace(facts, costs_ms=costs_in_ms({}, watch.seconds()))
             writer.write_report(facts.to_json())
         folder = writer.commit()
     return Product(folder, fit.spectra, facts)

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from deadlines import DeadlineReport
+from deadlines.costs import CostsMs
 from deadlines.schema import Count, Flag, Number, RowRange, parse, to_json, unless_empty
 
 FORMAT_VERSION = 1
@@ -94,7 +95,11 @@ class SceneReport:
     backend_reason: str = ""
     machine: dict[str, Any] = field(default_factory=dict)
     options: dict[str, Any] = field(default_factory=dict)
+    unused_options: list[str] = unless_empty(list)  # those of them that had no effect
     solvers: Solvers = Solvers()
+    # Of `unmix`. Those of a streamed scene are its DeadlineReport's, under the same keys.
+    costs_ms: CostsMs = unless_empty(dict)
+    methods: dict[str, str] = unless_empty(dict)
     endmembers: list[Endmember]
     outputs: list[OutputImage] = field(default_factory=list)
     dropped_stages: dict[str, str] = unless_empty(dict)  # by name, a sentence on why

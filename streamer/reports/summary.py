@@ -3,8 +3,9 @@
 from pathlib import Path
 
 from deadlines import DeadlineReport, printable, render
+from deadlines.costs import rows_of
 from deadlines.report import describe_rows
-from deadlines.text import labelled
+from deadlines.text import cost_table, labelled
 from streamer.products.report_schema import Endmember, Loss, SceneReport, interpret
 from streamer.reports.reading import FoundReport
 from streamer.reports.wording import cheaper_options, counted, remarks
@@ -17,7 +18,7 @@ def summarise(scene: SceneReport, deadline: DeadlineReport | None, folder: Path 
     if deadline:
         lines = [render(deadline, scene.scene, cheaper_options(scene, deadline)), ""]
     else:
-        lines = [printable(scene.scene)]
+        lines = [printable(scene.scene), *cost_table(rows_of(scene.costs_ms, scene.methods), False)]
     count = counted(len(scene.endmembers), "endmember")
     if scene.options.get("products") == "off":
         lines += [printable(f"  no product, {scene.backend} back end")]

@@ -58,7 +58,7 @@ def _stream_remarks(stream: StreamFacts) -> list[tuple[str, str]]:
 
 def cheaper_options(scene: SceneReport, deadline: DeadlineReport) -> str:
     """Which of this run's options cost time, where the explanation advises cheaper ones."""
-    if not deadline.advises_less_work:
+    if deadline.costs_ms or not deadline.advises_less_work:  # with costs, it names them itself
         return ""
     # The final pass makes no line late.
     flags = cheaper_flags(scene, final_pass=deadline.failures() != ["late"])

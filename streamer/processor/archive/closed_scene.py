@@ -33,6 +33,8 @@ class ClosedScene:
     backend: Backend
     handover: Handover | None = None
     model: LiveModel | None = None  # the last live one
+    live_costs: Mapping[str, float] = field(default_factory=dict)  # seconds, by step
+    discovers: bool = False  # the live model did without the extractor
     recorder: Recorder | None = None
     live_images: LiveImages | None = None
     # Nothing tells when such a scene's end is due, so the wait for it is not our doing.

@@ -1,6 +1,7 @@
 """A span while its lines may still come."""
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from time import monotonic
@@ -13,6 +14,7 @@ from streamer.processor.archive.closed_scene import ClosedScene
 from streamer.processor.archive.kept_lines import KeptLines
 from streamer.processor.archive.ledger import Written
 from streamer.processor.archive.recorder import Recorder
+from streamer.processor.costs import live_costs
 from streamer.processor.cut_state import CutState
 from streamer.processor.observer import NamedModel, SceneSpan
 from streamer.products.line_table import Acquisition
@@ -37,6 +39,10 @@ class OpenCut:
     received: int = 0
     earliest: float = math.inf  # of the lines' Unix times
     latest: float = -math.inf
+    # Seconds of the live thread: by step, as costs.live_costs takes them, and in all.
+    laps: dict[str, float] = field(default_factory=lambda: defaultdict(float))
+    charged_s: float = 0.0
+    discovers: bool = False  # its live model did without the extractor
     lines_told: int = 0  # in its last status
     live_failed: bool = False
     references_refused: bool = False
@@ -59,16 +65,23 @@ class OpenCut:
                 self.latest = line.time
             if line.time < self.earliest:
                 self.earliest = line.time
+        began = monotonic()
         if self.kept is not None:
             self.kept.add(lines)
         if self.recorder is not None:
             self.recorder.add(unmasked)
+        self.laps["write"] += monotonic() - began
 
     def skip(self, lines: Sequence[Line]) -> None:
         """They get no live result."""
         for line in lines:
             row = line.row - self.first_row
             self.timer.skipped(row, line.scheduled, line.sent, line.received, line.replayed)
+
+    def costs(self, model: LiveModel | None) -> dict[str, float]:
+        """The live thread's seconds so far, by step."""
+        costs = live_costs(self.laps, *self.timer.totals(), model)
+        return costs | {"other": max(self.charged_s - sum(costs.values()), 0.0)}
 
     def closed(
         self, start: SceneStarted, carry: CutState | None, earlier: Written, too_late: int
@@ -88,6 +101,8 @@ class OpenCut:
             backend=self.handover.backend if self.handover else self.plan.pipeline.backend,
             handover=None if self.live_failed else self.handover,
             model=self.model,
+            live_costs=self.costs(self.model),
+            discovers=self.discovers,
             recorder=self.recorder,
             live_images=self.live_images,
             open_ended=start.info.lines is None or start.line_period_s is None,

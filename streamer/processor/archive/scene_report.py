@@ -1,5 +1,6 @@
 """A streamed scene's verdict, and the report that is all it leaves under --products off."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -7,10 +8,14 @@ from typing import Any
 import numpy as np
 
 from deadlines import DeadlineReport, LineTimings
+from deadlines.costs import costs_in_ms
+from deadlines.parts import all_to_ms
 from deadlines.report import describe_rows
 from streamer.errors import ExitCode
+from streamer.job.methods import methods_of, remedies_for, unused_options
 from streamer.processor.archive import ledger
 from streamer.processor.archive.closed_scene import ClosedScene
+from streamer.processor.costs import device_seconds
 from streamer.processor.holdups import Holdups
 from streamer.processor.observer import Observers, SceneOutcome
 from streamer.products.report_schema import (
@@ -20,26 +25,35 @@ from streamer.products.report_schema import (
     Solvers,
     StreamFacts,
 )
-from streamer.reports.wording import cheaper_flags
 from streamer.runtime.rotating_log import RotatingLog
 from streamer.runtime.system import memory_use
 from streamer.version import __version__
 
 
 def judge(
-    scene: ClosedScene, facts: SceneReport, written_at: float, holdups: Holdups
+    scene: ClosedScene,
+    facts: SceneReport,
+    written_at: float,
+    holdups: Holdups,
+    final_costs: Mapping[str, float],
 ) -> DeadlineReport:
-    timer = scene.timer
-    return timer.finish(
+    timer, settings = scene.timer, scene.plan.settings
+    live_costs = dict(scene.live_costs)
+    live_costs["write"] += timer.unnamed_s  # the disk's threads, beside the live one
+    solvers = scene.model.solver.method if scene.model else None, facts.solvers.final
+    report = timer.finish(
         scene.lines,
         written_at,
         clock_offset_s=scene.clock_offset_s,
         clock_offset_estimated=scene.clock_offset_estimated,
-        window_delay_s=scene.plan.settings.window_delay_lines * timer.line_period_s,
+        window_delay_s=settings.window_delay_lines * timer.line_period_s,
         ended_at=scene.at if scene.open_ended else None,
         holdups=holdups.latest(),
-        cheaper_options=bool(cheaper_flags(facts, final_pass=scene.kept is not None)),
+        costs_ms=costs_in_ms(live_costs, final_costs),
+        methods=methods_of(settings, solvers, scene.discovers),
+        remedies=remedies_for(settings, has_product=scene.kept is not None),
     )
+    return replace(report, device_ms=all_to_ms(device_seconds(timer.totals()[0])))
 
 
 def stream_of(scene: ClosedScene, timings: LineTimings, **more: Any) -> StreamFacts:
@@ -99,13 +113,14 @@ class ReportLog:
             backend=scene.backend.name,
             options=pipeline.options_used(info) | {"products": "off"},
             solvers=Solvers(pipeline.settings.live_abundances),
+            unused_options=unused_options(scene.plan.settings),
             endmembers=[],
             notes=pipeline.notes_for(info),
             stream=stream_of(scene, scene.timer.timings()),
             memory_mb=memory_use(),
             **scene.acquisition.times,  # type: ignore[arg-type]
         )
-        deadline = judge(scene, facts, scene.at, self._holdups)
+        deadline = judge(scene, facts, scene.at, self._holdups, {})
         report = facts.to_json(deadline)
         self._append(report)
         code = ExitCode.DONE if deadline.met else ExitCode.MISSED

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from deadlines import DeadlineReport
 from deadlines.errors import DeadlineError
 from deadlines.report import Latency, LineCounts
 from gpu_stages.arrays import Doubles
+from gpu_stages.core.stopwatch import Stopwatch
 from gpu_stages.errors import UnmixingError
 from gpu_stages.final.run import Threads
 from gpu_stages.final.streamed import StreamedLines
@@ -41,6 +42,13 @@ MAX_PADDING_ROWS = 1024
 _TIMES_OF_REPLAY = "The product was written before a restart, and the times are the replay's."
 _NO_TIMES = "The processor was cut off, and the next one wrote the lines that it had saved."
 _REMEMBERED = 64  # products: more than can be written while a replay of them is on its way
+
+
+class _Finished(NamedTuple):
+    product: Product
+    at: float  # when its data files were on disk
+    costs: dict[str, float]  # the final pass's seconds, by step
+    rivals: list[Path]  # earlier products that hold further rows
 
 
 class SceneWriter:
@@ -70,7 +78,8 @@ class SceneWriter:
         self._losses.catch_up()
         for row in span.first_row, *scene.earlier.losses:
             ledger.forget_loss(out, span.scene_id, row)
-        with scene.timer.working("final pass"):
+        watch = Stopwatch(time.monotonic)
+        with scene.timer.working("final pass"), watch.running("write"):
             stamp = _stamp_of(scene, [] if scene.given_up else dropped)
             earlier = self._earlier(scene)
             standing = next((x for x in earlier if x.stamp.stands_beside(stamp)), None)
@@ -86,15 +95,16 @@ class SceneWriter:
             scene.finish_recording(stamp.lines, stamp.complete)
             scene.release()
             rivals = self._supersede(standing or Entry(product.folder, stamp), earlier)
+        finished = _Finished(product, written_at, watch.seconds(), rivals)
         if np.isfinite(product.spectra).any():
             if scene.carry is not None and not scene.resumable:
                 self.carry = replace(scene.carry, final=as_bytes(product.spectra))
             if stamp.complete and not scene.recovered:
                 offer(scene, _final_of(product, whole=not span.is_cut))
         if standing is not None:
-            return self._report_again(scene, product, written_at, rivals, stamp, standing)
+            return self._report_again(scene, finished, stamp, standing)
         why = why_dropped(ledger.ranges_of(np.sort(dropped))) if dropped else ""
-        return self._report(scene, product, written_at, rivals, stamp, why)
+        return self._report(scene, finished, stamp, why)
 
     def give_up(self, scene: ClosedScene, cause: str) -> SceneOutcome:
         """After deliver has failed, count the lines as lost unless they were written after all."""
@@ -178,25 +188,24 @@ class SceneWriter:
     def _report(
         self,
         scene: ClosedScene,
-        product: Product,
-        written_at: float,
-        rivals: list[Path],
+        finished: _Finished,
         stamp: Stamp,
         why_other_rows: str,
     ) -> SceneOutcome:
         """why_other_rows is empty if the product holds just the rows that came."""
+        product = finished.product
         if scene.recovered:
             no_lines = LineCounts(0, 0, 0, 0)
             untimed = DeadlineReport("missed", 0, 0, 0, no_lines, Latency.of_sorted([]))
             deadline = with_rows_of(stamp, untimed, _NO_TIMES)
         else:
-            deadline = judge(scene, product.report, written_at, self._holdups)
+            deadline = judge(scene, product.report, finished.at, self._holdups, finished.costs)
             if why_other_rows:
                 deadline = with_rows_of(stamp, deadline, why_other_rows)
         timings = scene.timer.timings()
         write_atomically(product.folder / "timings.csv", timings.to_csv().encode())
         ids = _final_material_ids(scene.model, product.spectra)
-        also_in = [folder.name for folder in rivals]
+        also_in = [folder.name for folder in finished.rivals]
         stream = stream_of(scene, timings, material_ids=ids, also_in=also_in)
         report = product.describe(deadline, stream=stream, memory_mb=memory_use())
         return _outcome(scene, product, report, deadline)
@@ -204,9 +213,7 @@ class SceneWriter:
     def _report_again(
         self,
         scene: ClosedScene,
-        product: Product,
-        written_at: float,
-        rivals: list[Path],
+        finished: _Finished,
         stamp: Stamp,
         standing: Entry,
     ) -> SceneOutcome:
@@ -215,10 +222,10 @@ class SceneWriter:
         self._observers.notify("replay", f"{name} was written already: {standing.folder}")
         try:
             report = json.loads((standing.folder / "report.json").read_bytes())
-            outcome = _outcome(scene, product, report, DeadlineReport.from_json(report))
+            outcome = _outcome(scene, finished.product, report, DeadlineReport.from_json(report))
         except (OSError, ValueError, DeadlineError):
             why = "" if standing.stamp == stamp else _TIMES_OF_REPLAY
-            outcome = self._report(scene, product, written_at, rivals, standing.stamp, why)
+            outcome = self._report(scene, finished, standing.stamp, why)
         if scene.lines <= standing.stamp.lines or scene.resumable:
             return outcome
         cause = f"only the lines in {standing.folder.name} came"

@@ -57,7 +57,7 @@ def test_the_summary_names_matches_solvers_replays_and_the_window(report, tmp_pa
         "endmember 2 Alunite (3.1 deg)",
         "abundances ucls live, fcls in the product",
         "replayed 4 lines, timed from acquisition",
-        "working 0.70 ms on average, 8% of the line period",
+        "working 0.70 ms on average, until its result",
         "window delay 16.6 ms, apart from latency",
         "left out flagged bands 0-2, 7",
         "left out dead column 5",

@@ -62,7 +62,7 @@ def test_damaged_timings_cost_only_the_charts(tmp_path, caplog):
     folder = product(tmp_path, timer=timed_scene())
     (folder / "timings.csv").write_bytes(b"\xff\0")
     page = page_of(folder)
-    assert "Deadline met" in page and "of the line period" in page and not drawn(page)
+    assert "Deadline met" in page and "until its result" in page and not drawn(page)
     assert "timings.csv is damaged" in caplog.text
 
 
