@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpu_stages.arrays import Affine, Doubles, Floats
+from gpu_stages.arrays import Affine, ConstantAffine, Doubles, Floats
 from gpu_stages.core.backend import Backend, LocalExtremesRing, NeighbourRing
 from gpu_stages.core.block import Block
 from gpu_stages.core.cleaning import Calibration, CleaningRule
@@ -146,6 +146,26 @@ def _live_chain(backend: Backend, trial: Trial) -> Results:
     return results + _moments(backend, trial._replace(block=replace(block, resident=resident)))
 
 
+def _stage_work(backend: Backend, trial: Trial) -> Results:
+    """What stages ask of lines that have just been unmixed, with and without every other column."""
+    block = replace(trial.block, spp_weights=None)
+    cleaning, constant = block.cleaning, ConstantAffine(*trial.whole_map(3))
+    fewer = replace(cleaning, columns=cleaning.columns & (np.arange(block.shape[1]) % 2 == 0))
+    chain = backend.open_live(cleaning, None, float, statistics=False)
+    chain.set_model(Solver.of(trial.endmembers), None)
+    results: Results = []
+    for row, line in enumerate(block.lines()):
+        if line is not None:
+            chain.submit(row, line)
+            chain.collect(wait=True)
+            last = replace(block, start=row, stop=row + 1, resident=chain.recent)
+            for affine in constant, trial.whole_map(1 + row % 2):
+                results.append((backend.coordinates(last, affine), EXACT))
+            moments = backend.moments(replace(last, start=max(row - 1, 0), cleaning=fewer))
+            results += (moments.count, EXACT), (moments.second, ROUNDING)
+    return results
+
+
 def stream(backend: Backend, trial: Trial) -> Results:
     """A whole scene, through the live stages and the final pass."""
     block = trial.block
@@ -171,6 +191,7 @@ CHECKS: dict[str, Callable[[Backend, Trial], Results]] = {
     **{distance: partial(_neighbours, distance) for distance in ("angle", "sid")},
     "local extremes": _local_extremes,
     "live chain": _live_chain,
+    "stages": _stage_work,
 }
 
 

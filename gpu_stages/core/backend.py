@@ -4,11 +4,13 @@ Arguments and results are host arrays, but for Points. Maps are stated on clean,
 a back end folds the rule's shift into them. A failing device raises DeviceError.
 """
 
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal, Protocol
 
 from gpu_stages.arrays import Affine, Doubles, Floats, Indices, Raw
+from gpu_stages.core.band_subset import BandSubset
 from gpu_stages.core.block import Block
 from gpu_stages.core.cleaning import CleaningRule
 from gpu_stages.core.data_quality import RawStatistics
@@ -31,8 +33,19 @@ class LineOutput:
     stage_seconds: dict[str, float]
 
 
+class RecentLines(Protocol):
+    """As a Block's resident, it spares a second upload of lines whose outputs have just come."""
+
+    # Where the engine gets only these bands, the whole lines go here as each is submitted.
+    subset: BandSubset | None
+    whole_lines: deque[Raw]
+
+
 class LineEngine(Protocol):
     """The live stages of a stream. Outputs come back in the order in which lines went in."""
+
+    @property
+    def recent(self) -> RecentLines | None: ...
 
     def set_model(self, solver: Solver, probe: Affine | None) -> None:
         """Use this model, whose p may differ from the last one's, from the next line on.

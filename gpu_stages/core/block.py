@@ -55,7 +55,7 @@ class Block:
     cleaning: CleaningRule
     # (lines, samples) factors by which each pixel is drawn towards the rule's shift.
     spp_weights: Floats | None = None
-    resident: object | None = None  # see LineEngine.rotate
+    resident: object | None = None  # see LineEngine.rotate and LineEngine.recent
     # What one task leaves for the next; None where memory is too short for that.
     kept: dict[str, Any] | None = field(default=None, repr=False)
     coordinate_cache: CoordinateCache | None = None  # for its coordinates, where kept is None

@@ -13,12 +13,17 @@ class NarrowEngine:
     def __init__(self, engine: LineEngine, subset: BandSubset) -> None:
         self._engine = engine
         self._subset = subset
+        self.recent = engine.recent
+        if self.recent is not None:
+            self.recent.subset = subset
 
     def set_model(self, solver: Solver, probe: Affine | None) -> None:
         subset = self._subset
         self._engine.set_model(subset.narrow_solver(solver), probe and subset.narrow_map(probe))
 
     def submit(self, row: int, line: Raw) -> None:
+        if self.recent is not None:
+            self.recent.whole_lines.append(line)
         self._engine.submit(row, self._subset.take(line))
 
     def collect(self, wait: bool) -> list[LineOutput]:

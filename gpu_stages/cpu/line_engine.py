@@ -28,6 +28,8 @@ SUMMED_VALUES = 800_000
 
 
 class CpuLineEngine:
+    recent = None
+
     def __init__(self, cleaning: CleaningRule, clock: Clock, statistics: bool) -> None:
         self._cleaning, self._clock = cleaning, clock
         self._space = Workspace(cleaning, strip_for(cleaning))

@@ -24,6 +24,7 @@ from gpu_stages.cuda.operands import (
     rows_of,
     shaped,
 )
+from gpu_stages.cuda.recent_lines import CudaRecentLines
 from gpu_stages.cuda.rings import CudaLocalExtremes, CudaNeighbours
 
 PROJECTIONS_AT_A_TIME = 2**24
@@ -65,8 +66,12 @@ class CudaBackend:
         return RawStatistics(present, with_data, faults, lowest, highest, *totals[-2:].tolist())
 
     def moments(self, block: Block) -> Moments:
+        if isinstance(block.resident, CudaRecentLines):
+            moments = block.resident.moments(block)
+            if moments is not None:
+                return moments
         with self.device.job() as job:
-            pixels, sums = self._pixels(job, block), DeviceSums(job, block.cleaning)
+            pixels, sums = self._pixels(job, block), DeviceSums(job, block.cleaning, block.shape[0])
             sums.add(pixels)
             return sums.moments(job.get(sums.total))
 
@@ -79,6 +84,10 @@ class CudaBackend:
         return CudaPoints(values, pixels.valid)
 
     def coordinates(self, block: Block, affine: Affine) -> Floats:
+        if isinstance(block.resident, CudaRecentLines):
+            found = block.resident.coordinates(block, affine)
+            if found is not None:
+                return found
         points = self.project(block, affine)
         with self.device.job() as job:
             found, valid = job.get(points.values)[:-1].T.copy(), job.get(points.valid)
@@ -154,7 +163,7 @@ class CudaBackend:
         raw = kept.get("device lines")
         if raw is None:
             raw = _raw(job, block)[0]
-            if again:
+            if again and not self.device.shares_host_memory:
                 free, total = self.device.memory()
                 kept["device lines"] = raw if 2 * free > total else None
         pixels = Pixels.empty(self.device, block.size, block.cleaning.shape[1])

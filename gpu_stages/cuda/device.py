@@ -1,8 +1,8 @@
 """All that the back end asks of CuPy: streams, memory, copies, launches and products."""
 
 from collections import deque
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ OnDevice = Any  # a C-contiguous cupy.ndarray
 Stream = Any
 Event = Any
 Graph = Any
+Graphs = dict[Hashable, Graph | None]  # None where a capture was spoiled
 Shape = int | tuple[int, ...]
 
 WARP, THREADS = 32, 128  # as in common.cuh
@@ -40,14 +41,16 @@ class Device:
         self._idle_streams: deque[Stream] = deque()
         self.spare_events: deque[Event] = deque()
         self.failed = False
-        self.abandoned_graphs: list[Graph] = []  # once it has failed
+        self._abandoned_graphs: list[Graph] = []
         self._memcpy = cupy.cuda.runtime.memcpyAsync
         with self.guard():
             properties = cupy.cuda.runtime.getDeviceProperties(0)
             self.name = properties["name"].decode(errors="replace")
             self.architecture = "sm_{major}{minor}".format(**properties)
-            self.upload, self.compute, self.download = (
-                cupy.cuda.Stream(non_blocking=True, priority=URGENT) for _ in range(3)
+            integrated = cupy.cuda.runtime.cudaDevAttrIntegrated  # as on a Jetson
+            self.shares_host_memory = bool(cupy.cuda.runtime.deviceGetAttribute(integrated, 0))
+            self.upload, self.compute, self.download, self.stages = (
+                cupy.cuda.Stream(non_blocking=True, priority=URGENT) for _ in range(4)
             )
             self._modules = {
                 name: cupy.RawModule(code=source_of(name), options=OPTIONS)
@@ -90,13 +93,29 @@ class Device:
         finally:
             self._idle_streams.append(stream)
 
-    def graph_of(self, launches: Callable[[], None]) -> Graph:
+    def replay(
+        self, graphs: Graphs, key: Hashable, launches: Callable[[], None], stream: Stream
+    ) -> None:
+        """Run the kernels that a function launches, as the graph that is kept under this key."""
+        if key not in graphs:
+            graphs[key] = self.graph_of(launches)
+        graph = graphs[key]
+        if graph is None:
+            with stream:
+                launches()
+        else:
+            graph.launch(stream)
+
+    def graph_of(self, launches: Callable[[], None]) -> Graph | None:
         """The kernels that a function launches, to replay in one call. Keep their arrays alive.
 
-        They are captured on an idle stream: a shared one would take in other threads' work.
+        They are captured on an idle stream: a shared one would take in other threads' work. None
+        if that fails, as it does when any thread waits for the whole device meanwhile. If the
+        device itself has failed, the next call says so.
         """
         stream = self._idle_stream()
-        with self.on(stream):
+        graph = None
+        with self.on(stream), suppress(RuntimeError):
             stream.begin_capture()
             try:
                 launches()
@@ -116,6 +135,12 @@ class Device:
         size = int(np.prod(shape))
         # An empty allocation would be a null pointer, for NumPy to build an array on.
         return self._pinned(max(size, 1), dtype)[:size].reshape(shape)
+
+    def retire(self, graphs: Graphs) -> None:
+        """Forget them. On a failed device they are kept, as their destructors would complain."""
+        if self.failed:
+            self._abandoned_graphs += graphs.values()
+        graphs.clear()
 
     def event(self) -> Event:
         """Give it back to spare_events."""

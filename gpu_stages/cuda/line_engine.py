@@ -18,7 +18,7 @@ from gpu_stages.core.backend import LineOutput
 from gpu_stages.core.cleaning import CleaningRule
 from gpu_stages.core.moments import Moments
 from gpu_stages.core.solver import Solver
-from gpu_stages.cuda.device import ACROSS, DOWN, THREADS, UP, Device, Event, Graph, OnDevice
+from gpu_stages.cuda.device import ACROSS, DOWN, THREADS, UP, Device, Event, Graphs, OnDevice
 from gpu_stages.cuda.operands import (
     ROOM,
     DeviceCleaningRule,
@@ -28,6 +28,7 @@ from gpu_stages.cuda.operands import (
     cuts_of,
     shaped,
 )
+from gpu_stages.cuda.recent_lines import Batch, CudaRecentLines
 from gpu_stages.errors import DeviceError
 from gpu_stages.settings import MAX_ENDMEMBERS
 
@@ -55,7 +56,9 @@ class Resident:
 
     def __init__(self, device: Device, cleaning: CleaningRule, lines: int | None) -> None:
         line_bytes = cleaning.shape[0] * cleaning.shape[1] * cleaning.limits.itemsize
-        self.capacity = min(lines or 0, int(RESIDENT_SHARE * device.memory()[0]) // line_bytes)
+        # In memory that is the host's too, they would only be a second copy.
+        share = 0 if device.shares_host_memory else RESIDENT_SHARE
+        self.capacity = min(lines or 0, int(share * device.memory()[0]) // line_bytes)
         try:
             self.raw = device.empty((self.capacity, *cleaning.shape), cleaning.limits.dtype)
         except MemoryError:  # CuPy's pool may have a limit, and other programs share the device
@@ -76,7 +79,7 @@ class _Slot(NamedTuple):
     result: OnDevice
     staged_result: Raw
     events: dict[str, Event]
-    graphs: dict[int, Graph]  # by the number of lines, for the model's layout
+    graphs: Graphs  # by the number of lines, for the model's layout
 
 
 def _slots(device: Device, cleaning: CleaningRule, batch: int, model_size: int) -> list[_Slot]:
@@ -102,7 +105,8 @@ class _Flight(NamedTuple):
     slot: _Slot
     cuts: list[slice]
     brings_moments: bool
-    graph: Graph | None  # None where the stages are timed
+    is_timed: bool
+    kept: Batch | None  # its lines, if the stages want them
 
 
 class CudaLineEngine:
@@ -121,18 +125,20 @@ class CudaLineEngine:
         # Room for the largest model, so that a growing p allocates nothing.
         model_size = Model.size(bands, MAX_ENDMEMBERS, 2 * MAX_ENDMEMBERS)
         with device.job() as job:
-            self._sums = DeviceSums(job, cleaning) if statistics else None
+            self._sums = DeviceSums(job, cleaning, self._batch) if statistics else None
             self._pixels = Pixels.empty(device, self._batch * samples, bands)
             self._packed, self._room = device.empty(model_size), device.empty(ROOM, np.float64)
             self._images = device.empty(2 * MAX_ENDMEMBERS * self._batch * samples)
             self._staged_sums = device.pinned((bands + 1, bands + 1), np.float64)
             self._slots = _slots(device, cleaning, self._batch, model_size)
             self._resident = Resident(device, cleaning, lines)
+        self.recent = CudaRecentLines(device, cleaning, self._batch, SLOTS)
         self._queued: list[tuple[int, Raw]] = []
         self._flights: deque[_Flight] = deque()
         self._ready: list[LineOutput] = []
         self._batches = 0
         self._layout: object = None
+        self._stale_slots: set[int] = set()  # with graphs of an older layout, which may be running
         self._model_is_up = False
         self._newest_sums: Doubles | None = None
         self._seconds: dict[str, float] = {}  # for a line of the last batch that was timed
@@ -150,8 +156,7 @@ class CudaLineEngine:
         self._model.place(self._device, self._packed, self._room)
         if self._model.layout != self._layout:
             self._layout = self._model.layout
-            for slot in self._slots:
-                slot.graphs.clear()
+            self._stale_slots = set(range(SLOTS))
 
     def submit(self, row: int, line: Raw) -> None:
         self._queued.append((int(row), line))
@@ -193,36 +198,37 @@ class CudaLineEngine:
             return
         if len(self._flights) == SLOTS:
             self._land()
-        slot, count, model = self._slots[self._batches % SLOTS], len(self._queued), self._model
-        graph = None if self._batches % TIMED_EVERY == 0 else self._graph(slot, count)
+        number = self._batches % SLOTS
+        slot, count, model = self._slots[number], len(self._queued), self._model
+        if number in self._stale_slots:
+            self._stale_slots.remove(number)
+            slot.graphs.clear()
+        is_timed = self._batches % TIMED_EVERY == 0
         self._batches += 1
         due = self._sums is not None and self._batches % MOMENTS_EVERY == 0
         brings_moments = due and not any(flight.brings_moments for flight in self._flights)
         for place, (_, line) in enumerate(self._queued):
             slot.staged_lines[place] = line
+        kept = self.recent.place_for([line for _, line in self._queued])
         rows, self._queued = [row for row, _ in self._queued], []
         cuts = _cuts(count, self._cleaning.shape[0], model.count, model.outputs)
-        flight = _Flight(rows, slot, cuts, brings_moments, graph)
+        flight = _Flight(rows, slot, cuts, brings_moments, is_timed, kept)
         self._flights.append(flight)
         self._upload(flight)
         self._compute(flight)
         self._download(flight)
 
-    def _graph(self, slot: _Slot, count: int) -> Graph:
-        if count not in slot.graphs:
-            launches = partial(self._stages, slot, count, lambda name: None)
-            slot.graphs[count] = self._device.graph_of(launches)
-        return slot.graphs[count]
-
     def _upload(self, flight: _Flight) -> None:
         device, slot, resident, size = self._device, flight.slot, self._resident, self._line_bytes
         stream, lines = device.upload, slot.lines.data.ptr
-        if flight.graph is None:
+        if flight.is_timed:
             stream.record(slot.events["uploading"])
         device.copy(lines, slot.staged_lines.ctypes.data, len(flight.rows) * size, UP, stream)
         for place, row, length in _runs(flight.rows, resident.capacity):
             target = resident.raw.data.ptr + row * size
             device.copy(target, lines + place * size, length * size, ACROSS, stream)
+        if flight.kept is not None:
+            device.copy(flight.kept.address, lines, len(flight.rows) * size, ACROSS, stream)
         stream.record(slot.events["uploaded"])
 
     def _compute(self, flight: _Flight) -> None:
@@ -236,11 +242,13 @@ class CudaLineEngine:
             device.copy(self._packed.data.ptr, staged, packed.nbytes, UP, stream)
             self._model_is_up = True
         stream.wait_event(events["uploaded"])
-        if flight.graph is None:
+        count = len(flight.rows)
+        if flight.is_timed:
             with stream:
-                self._stages(slot, len(flight.rows), lambda name: stream.record(events[name]))
+                self._stages(slot, count, lambda name: stream.record(events[name]))
         else:
-            flight.graph.launch(stream)
+            launches = partial(self._stages, slot, count, lambda name: None)
+            device.replay(slot.graphs, count, launches, stream)
         if flight.brings_moments and self._sums:
             # On this stream too, or the next line would add to the sums as they are copied.
             total = self._sums.total
@@ -272,7 +280,7 @@ class CudaLineEngine:
     def _download(self, flight: _Flight) -> None:
         stream, slot, size = self._device.download, flight.slot, 4 * flight.cuts[-1].stop
         stream.wait_event(slot.events["computed"])
-        if flight.graph is None:
+        if flight.is_timed:
             stream.record(slot.events["downloading"])
         self._device.copy(slot.staged_result.ctypes.data, slot.result.data.ptr, size, DOWN, stream)
         stream.record(slot.events["downloaded"])
@@ -285,11 +293,13 @@ class CudaLineEngine:
 
     def _land(self) -> None:
         """Wait for the oldest batch, and free its slot."""
-        rows, slot, cuts, brings_moments, graph = self._flights[0]
+        rows, slot, cuts, brings_moments, is_timed, kept = self._flights[0]
         events, count, samples = slot.events, len(rows), self._cleaning.shape[0]
         events["downloaded"].synchronize()
         self._flights.popleft()
-        if graph is None:
+        if kept is not None:
+            self.recent.arrived.appendleft(kept)
+        if is_timed:
             self._seconds = {
                 stage: self._device.seconds(events[start], events[end]) / count
                 for stage, (start, end) in _STAGES.items()
@@ -336,6 +346,5 @@ def _close(device: Device, flights: deque[_Flight], slots: list[_Slot], buffers:
             stream.synchronize()
     for slot in slots:
         device.spare_events.extend(slot.events.values())
-        if device.failed:
-            device.abandoned_graphs += slot.graphs.values()
+        device.retire(slot.graphs)
     buffers.clear()

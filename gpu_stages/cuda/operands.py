@@ -10,9 +10,11 @@ from gpu_stages.arrays import Affine, Doubles, Floats
 from gpu_stages.core.cleaning import CleaningRule
 from gpu_stages.core.moments import Moments
 from gpu_stages.core.solver import Solver
-from gpu_stages.cuda.device import WARP, Device, Job, OnDevice
+from gpu_stages.cuda.device import THREADS, WARP, Device, Job, OnDevice
 
-VECTORS, SUMMED_ROWS = 8, 8  # as in constrained.cu and products.cu
+VECTORS = 8  # as in constrained.cu
+SUMMED_RUN = 128  # as in products.cu
+PRODUCTS_AT_A_TIME = 2**22  # float32 values: about 3,000 blocks' worth, which fills any GPU
 ROOM = 2**20  # float64 values for the constrained solver: enough for 867 warps at p = 31
 
 
@@ -33,7 +35,8 @@ class DeviceCleaningRule:
         self.dtype = cleaning.limits.dtype.name
         self.limits, self.used = job.put(cleaning.limits), job.put(cleaning.bands)
         self.shift = job.put(cleaning.shift)
-        self._rest = [job.put(cleaning.columns), self.shift, None, None]
+        self.columns = job.put(cleaning.columns)
+        self._rest = [self.columns, self.shift, None, None]
         if cleaning.calibration is not None:
             self._rest[2:] = job.put(cleaning.calibration.dark), job.put(cleaning.calibration.gain)
 
@@ -46,18 +49,26 @@ class DeviceCleaningRule:
 class DeviceSums:
     """Moments on the device. With the pixels' last column, one product gives all three orders."""
 
-    def __init__(self, job: Job, cleaning: CleaningRule) -> None:
+    def __init__(self, job: Job, cleaning: CleaningRule, lines: int) -> None:
+        """For up to so many lines in one `add`."""
         self._device, self._shift = job.device, cleaning.shift.astype(float)
         self._samples, self._width = cleaning.shape[0], cleaning.shape[1] + 1
         self.total = job.zeros((self._width, self._width), np.float64)
+        self._runs_in_line = -(-self._samples // SUMMED_RUN)
+        runs = min(lines * self._runs_in_line, PRODUCTS_AT_A_TIME // self.total.size)
+        self._products = job.device.empty((max(runs, 1), self._width, self._width))
 
     def add(self, pixels: Pixels) -> None:
         """Whole lines."""
-        samples, width = self._samples, self._width
-        arguments = pixels.values, pixels.valid.size // samples, samples, width, self.total
-        self._device.launch(
-            "products", "add_products", -(-width // SUMMED_ROWS) * width, *arguments
-        )
+        launch, width, products = self._device.launch, self._width, self._products
+        runs = pixels.valid.size // self._samples * self._runs_in_line
+        side = -(-width // WARP)
+        tiles = side * (side + 1) // 2
+        for first in range(0, runs, products.shape[0]):
+            count = min(runs - first, products.shape[0])
+            arguments = pixels.values, first, self._samples, width, tiles, products
+            launch("products", "run_products", count * tiles * THREADS, *arguments)
+            launch("products", "add_products", width * width, products, count, width, self.total)
 
     def moments(self, total: Doubles) -> Moments:
         """What a host copy of total stands for."""

@@ -41,6 +41,7 @@ class StageRunner:
     ) -> None:
         self.chain = StageChain(settings.all_stages, SceneFacts.of(settings, declared), clock)
         self.backend = backend
+        self.recent: object | None = None  # the engine's
         self.waiting: dict[int, Raw] = {}  # by row, the lines whose results are still to come
         self._declared = declared
         self._count = settings.endmembers
@@ -77,7 +78,7 @@ class StageRunner:
         line = np.ascontiguousarray(line, self._declared.limits.dtype)
         if self._cleaning is None and self._declared.valid(line).any():
             self._cleaning = guess_cleaning(cpu_backend(), self._declared, [line])[0]
-        block = Block(_Held([line]), 0, 1, 0, self._cleaning or self._declared)
+        block = Block(_Held([line]), 0, 1, 0, self._cleaning or self._declared, None, self.recent)
         lines = Lines(result.row, block, self.backend)
         if result.model is not None:
             solved = {"abundances": result.abundances, "rmse": result.rmse, **result.outputs}
@@ -146,7 +147,8 @@ class StageRunner:
         if not count or count < min(SUMMED_LINES, self._moments.lines_to_go):
             return
         assert self._cleaning
-        block, self._unsummed = Block(self._unsummed, 0, count, 0, self._cleaning), _Held()
+        block = Block(self._unsummed, 0, count, 0, self._cleaning, None, self.recent)
+        self._unsummed = _Held()
         chain = self.chain
         began = chain.clock()
         self._moments.add(self.backend, block, count)

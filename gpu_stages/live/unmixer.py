@@ -97,7 +97,8 @@ class LiveUnmixer:
     def submit(self, row: int, line: Raw) -> None:
         """Start on a line (samples, bands) that nobody changes afterwards."""
         if self.stages is not None and row not in self._held:
-            self.stages.waiting[row] = line
+            line = np.ascontiguousarray(line, self._declared.limits.dtype)
+            self.stages.waiting[row] = line  # the very array that the engine gets
         try:
             if self._engine is None or self.model is None:
                 self._hold(row, line)
@@ -289,6 +290,8 @@ class LiveUnmixer:
         rule = subset.narrow_rule(self._cleaning) if subset else self._cleaning
         engine = self.backend.open_live(rule, self._expected_lines, self._clock, self._learns)
         self._engine = NarrowEngine(engine, subset) if subset else engine
+        if self.stages is not None:
+            self.stages.recent = self._engine.recent
         self._take_model(self._engine)
         while self._held:  # a device that fails meanwhile leaves them all to the next engine
             row = next(iter(self._held))

@@ -216,7 +216,7 @@ class _LargeAnomalies:
         (lines, ordinary), self._sample = self._sample, None
         block, before, old = lines.block, self._moments.settled, self._maps
         cleaning = replace(block.cleaning, columns=block.cleaning.columns & ordinary)
-        block = replace(block, cleaning=cleaning, resident=None, kept=None)
+        block = replace(block, cleaning=cleaning, kept=None)
         self._moments.add(lines.backend, block, self._unsampled)
         self._unsampled = 0
         if self._moments.settled is None or self._moments.settled is before:

@@ -1,6 +1,7 @@
 """Where "auto" sends work: to the GPU only where that pays.
 
-A file is judged by its size, and a stream by a short timing of a small and a large line.
+A file is judged by its size, and a stream by a short timing of a small and a large line, and of
+the solver: constraints are solved in float64, at which many GPUs are slow.
 """
 
 import json
@@ -23,7 +24,10 @@ from gpu_stages.jit.loader import cache_folder
 
 # Values that a core unmixes in the second or two that importing CuPy and opening a GPU take.
 VALUES_IN_A_START = 100_000_000
-UNTIMED_LINES, TIMED_LINES = 6, 9  # the first ones load code and capture graphs
+# Lines are timed in rounds, as a back end puts off some work for several lines. The first round
+# loads code and captures graphs.
+ROUNDS, LINES_A_ROUND = 4, 8
+PAUSE_S = 0.002  # before each line: a sensor's lines find a processor that has been idle
 CACHED_S = 30 * 86400  # drivers and this package change
 
 
@@ -39,26 +43,35 @@ class LineWork(NamedTuple):
         finding = self.bands / 2 + self.endmembers if self.statistics else 0
         return self.samples * self.bands * (finding + 2 * self.endmembers)
 
+    @property
+    def solving(self) -> int:
+        """What the work of a constrained solver grows with."""
+        return self.samples * self.endmembers**2
+
 
 TIMED = LineWork(64, 16, 4, True), LineWork(512, 224, 19, True)
 
 
 class LineCost(NamedTuple):
-    """Seconds for each of TIMED."""
+    """Seconds for each of TIMED without constraints, and what these add to the large one."""
 
     small: float
     large: float
+    constraints: float
 
     def seconds(self, work: LineWork) -> float:
         share = (work.products - TIMED[0].products) / (TIMED[1].products - TIMED[0].products)
-        return self.small + max(self.large - self.small, 0) * max(share, 0)
+        unconstrained = self.small + max(self.large - self.small, 0) * max(share, 0)
+        return unconstrained + self.constraints * work.solving / TIMED[1].solving
 
 
 class BackendChooser:
     """As choose_backend, but "auto" takes the GPU only for work where it pays."""
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, live_solver: str = "ucls") -> None:
         self._auto = name == "auto"
+        # Whichever solver a scene turns out to need, it has constraints.
+        self._method = "fcls" if live_solver == "auto" else live_solver
         self._default = choose_backend("cpu" if self._auto else name)
         self._best: Choice | None = None if self._auto else self._default
         self._costs: list[LineCost] = []  # of the CPU and the GPU
@@ -85,7 +98,8 @@ class BackendChooser:
         if best is self._default.backend:
             return [self._take(best, reason)]
         try:
-            self._costs = self._costs or [line_cost(self._default.backend), line_cost(best)]
+            both = self._default.backend, best
+            self._costs = self._costs or [line_cost(each, self._method) for each in both]
         except DeviceError as error:
             self._best = self._default._replace(reason=f"the GPU failed while timed ({error})")
             return self.prepare_for_streams()
@@ -112,29 +126,38 @@ class BackendChooser:
         return backend
 
 
-def line_cost(backend: Backend) -> LineCost:
+def line_cost(backend: Backend, method: str) -> LineCost:
     """From the cache, where this machine has timed this device within a month."""
     device = getattr(getattr(backend, "device", None), "name", "")
-    key, path = f"{platform.node()} {device} {TIMED}", cache_folder() / f"line-{backend.name}.json"
+    key = f"{platform.node()} {device} {TIMED}"
+    path = cache_folder() / f"line-{backend.name}-{method}.json"
     with suppress(OSError, ValueError, KeyError, TypeError):
         if time.time() - path.stat().st_mtime < CACHED_S:
             return LineCost(*map(float, json.loads(path.read_text())[key]))
-    cost = LineCost(*(_time_a_line(backend, work) for work in TIMED))
+    small, large = (_time_a_line(backend, work, "ucls") for work in TIMED)
+    constrained = large if method == "ucls" else _time_a_line(backend, TIMED[1], method)
+    cost = LineCost(small, large, max(constrained - large, 0))
     with suppress(OSError):  # without a cache, the next start is merely slower
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         path.write_text(json.dumps({key: cost}))
     return cost
 
 
-def _time_a_line(backend: Backend, work: LineWork) -> float:
-    line = np.random.default_rng(0).integers(1, 4000, (work.samples, work.bands), np.uint16)
-    solver = Solver.of(line[: work.endmembers].astype(float))
+def _time_a_line(backend: Backend, work: LineWork, method: str) -> float:
+    # Noisy mixtures of a few materials each, so that constraints bind as they do in a scene.
+    rng = np.random.default_rng(0)
+    endmembers = rng.uniform(500, 4000, (work.endmembers, work.bands))
+    mixed = rng.dirichlet(np.full(work.endmembers, 0.3), work.samples) @ endmembers
+    line = rng.normal(mixed, 20).astype(np.uint16)
+    solver = Solver.of(endmembers, method)
     engine = backend.open_live(CleaningRule.declared(*work[:2], line.dtype), None, float)
     engine.set_model(solver, solver.unconstrained)
-    ends = []
-    for row in range(UNTIMED_LINES + TIMED_LINES):
+    seconds = np.empty((ROUNDS, LINES_A_ROUND))
+    for row in range(seconds.size):
+        time.sleep(PAUSE_S)
+        began = time.perf_counter()
         engine.submit(row, line)
         engine.collect(wait=True)
         engine.catch_up()
-        ends.append(time.perf_counter())
-    return float(np.median(np.diff(ends)[-TIMED_LINES:]))
+        seconds.flat[row] = time.perf_counter() - began
+    return float(np.median(seconds[1:].mean(axis=1)))

@@ -168,7 +168,9 @@ class Pipeline:
         if self.bin_size > 1:
             self._options["bin_bands"] = self.bin_size
         self._options |= {"spectra_unit": spectra_unit} if spectra_unit else {}
-        self.backends = BackendChooser(backend or "auto")
+        # For known materials a back end only projects, and the host solves.
+        solver = self.settings.live_abundances if materials is None else "ucls"
+        self.backends = BackendChooser(backend or "auto", solver)
 
     @property
     def backend(self) -> Backend:

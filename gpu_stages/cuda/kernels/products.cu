@@ -1,45 +1,84 @@
 // A line's products, which a CUDA graph cannot leave to cuBLAS, and what follows any product.
 #include "common.cuh"
 
-constexpr int SUMMED_ROWS = 8;  // of the sums, for each thread
-constexpr int SUMMED_RUN = 128;  // pixels whose products are summed in float32
+constexpr int SUMMED_RUN = 128;  // pixels of one line, whose products are summed in float32
+constexpr int STAGED = 64;       // of them, in shared memory at a time
+constexpr int TILE_ROWS = WARP * WARP / THREADS;  // for each thread
 
-// Add the outer products of pixels (lines, samples, width) to the lower triangle of sums (width,
-// width). A thread takes SUMMED_ROWS of one column, in an order that no batching of lines changes.
-extern "C" __global__ void add_products(const float* pixels, int lines, int samples, int width,
-                                        double* sums) {
-    const int column = thread_number() % width, top = thread_number() / width * SUMMED_ROWS;
-    if (top >= width || top + SUMMED_ROWS <= column) return;
-    const int rows = width - top < SUMMED_ROWS ? width - top : SUMMED_ROWS;
-    for (int line = 0; line < lines; ++line) {
-        for (int start = 0; start < samples; start += SUMMED_RUN) {
-            float run[SUMMED_ROWS] = {};
-            for (int sample = start; sample < samples && sample < start + SUMMED_RUN; ++sample) {
-                const float* pixel = pixels + ((wide)line * samples + sample) * width;
-                const float value = pixel[column];
-                if (rows == SUMMED_ROWS) {
-                    for (int row = 0; row < SUMMED_ROWS; ++row) run[row] += pixel[top + row] * value;
-                } else {
-                    for (int row = 0; row < SUMMED_ROWS; ++row)
-                        if (row < rows) run[row] += pixel[top + row] * value;
-                }
-            }
-            for (int row = 0; row < SUMMED_ROWS; ++row)
-                if (row < rows) sums[(wide)(top + row) * width + column] += run[row];
+// The moments take two steps, so that both the bands and the pixels are spread over the device,
+// and yet the sums are added in one order, which no batching of lines changes.
+//
+// First, a block for each run of pixels (lines, samples, width), from run `first` on, and for each
+// WARP x WARP tile of the lower triangle. It writes that tile of products (runs, width, width).
+extern "C" __global__ void run_products(const float* pixels, int first, int samples, int width,
+                                        int tiles, float* products) {
+    __shared__ float of_rows[STAGED][WARP], of_columns[STAGED][WARP];
+    int down = 0, across = blockIdx.x % tiles;
+    while (across > down) across -= ++down;
+    const int top = down * WARP, column = across * WARP + lane(), warp = threadIdx.x / WARP;
+    const int place = blockIdx.x / tiles, run = first + place;
+    const int runs_in_line = (samples + SUMMED_RUN - 1) / SUMMED_RUN;
+    const int start = run % runs_in_line * SUMMED_RUN;
+    const int stop = start + SUMMED_RUN < samples ? start + SUMMED_RUN : samples;
+    pixels += (wide)(run / runs_in_line) * samples * width;
+    float sums[TILE_ROWS] = {};
+    for (int from = start; from < stop; from += STAGED) {
+        const int count = stop - from < STAGED ? stop - from : STAGED;
+        if (from > start) __syncthreads();  // the last pixels may still be being read
+        for (int n = warp; n < count; n += THREADS / WARP) {
+            const float* pixel = pixels + (wide)(from + n) * width;
+            of_rows[n][lane()] = top + lane() < width ? pixel[top + lane()] : 0;
+            of_columns[n][lane()] = column < width ? pixel[column] : 0;
         }
+        __syncthreads();
+        for (int n = 0; n < count; ++n) {
+            const float value = of_columns[n][lane()];
+            const float* factors = of_rows[n] + warp * TILE_ROWS;
+            for (int step = 0; step < TILE_ROWS; ++step) sums[step] += factors[step] * value;
+        }
+    }
+    for (int step = 0; step < TILE_ROWS; ++step) {
+        const int row = top + warp * TILE_ROWS + step;
+        if (row < width && column <= row)
+            products[((wide)place * width + row) * width + column] = sums[step];
     }
 }
 
-// A thread for each of images (outputs, n), of pixels (n, width) under matrix (width, outputs).
-// Neighbouring threads share a pixel, and read neighbours in the matrix.
+// Then a thread for each of sums (width, width) adds its products, if it is in the lower triangle.
+extern "C" __global__ void add_products(const float* products, int runs, int width, double* sums) {
+    const wide place = thread_number(), size = (wide)width * width;
+    if (place >= size || place % width > place / width) return;
+    double sum = sums[place];
+    for (int run = 0; run < runs; ++run) sum += products[run * size + place];
+    sums[place] = sum;
+}
+
+// One output of one of pixels (n, width) under matrix (width, outputs).
+__device__ inline float image(const float* pixels, const float* matrix, wide pixel, wide output,
+                              int width, int outputs) {
+    float sum = 0;
+    for (wide band = 0; band < width; ++band)
+        sum += pixels[pixel * width + band] * matrix[band * outputs + output];
+    return sum;
+}
+
+// A thread for each of images (outputs, n). Neighbouring threads share a pixel, and read
+// neighbours in the matrix.
 extern "C" __global__ void map_pixels(const float* pixels, const float* matrix, int n, int width,
                                       int outputs, float* images) {
     const wide pixel = thread_number() / outputs, output = thread_number() % outputs;
     if (pixel >= n) return;
-    float sum = 0;
-    for (wide band = 0; band < width; ++band)
-        sum += pixels[pixel * width + band] * matrix[band * outputs + output];
-    images[output * n + pixel] = sum;
+    images[output * n + pixel] = image(pixels, matrix, pixel, output, width, outputs);
+}
+
+// The same as a stage wants it: points (n, outputs), with NaN where there is no data.
+extern "C" __global__ void map_to_points(const float* pixels, const flag* valid,
+                                         const float* matrix, int n, int width, int outputs,
+                                         float* points) {
+    const wide pixel = thread_number() / outputs, output = thread_number() % outputs;
+    if (pixel >= n) return;
+    points[thread_number()] =
+        valid[pixel] ? image(pixels, matrix, pixel, output, width, outputs) : no_data();
 }
 
 // The largest score above a floor in this block's row of images, at the lowest valid pixel that

@@ -67,13 +67,14 @@ class Memory:
 
 
 class Gpu:
-    def __init__(self, kernels, seed=0, memory=2**31, eagerness=0.3):
+    def __init__(self, kernels, seed=0, memory=2**31, eagerness=0.3, integrated=False):
         self.kernels, self.random = kernels, random.Random(seed)
         self.total, self.taken, self.eagerness = memory, 0, eagerness
         self.queues, self.host, self.lock = [], Counter(), threading.RLock()
         self.counts, self.launched, self.hazards = Counter(), set(), []
         self.memories = WeakSet()
-        self.tf32 = False
+        self.tf32, self.integrated = False, integrated
+        self.spoils_at = None  # the launch of each capture before which a thread spoils it
         self.ignored_wait = None  # (file name, line) of a wait that is to have no effect
         self.fails_at = None  # the call from which on every call fails, as after a CUDA error
         self.full_at = None  # the allocation from which on the memory is exhausted

@@ -78,6 +78,8 @@ class Stream:
     def end_capture(self):
         launches, self.queue.captured = self.queue.captured, None
         self.gpu.call()
+        if len(launches) == self.gpu.spoils_at:
+            raise RuntimeError("cudaErrorStreamCaptureInvalidated")
         self.gpu.counts["graphs"] += 1
         return Graph(self.gpu, launches)
 
@@ -268,6 +270,8 @@ class RawKernel:
         gpu.counts["calls"] += 1  # it asks for the device
         if (queue := current().queue).captured is not None:
             gpu.call()
+            if len(queue.captured) == gpu.spoils_at:
+                raise RuntimeError("CUDA_ERROR_STREAM_CAPTURE_INVALIDATED")
             queue.captured.append((run, uses))
         else:
             gpu.counts["launches"] += 1
@@ -324,6 +328,8 @@ def modules(gpu):
 
     runtime = SimpleNamespace(
         getDeviceProperties=lambda device: {"name": b"Stand-in", "major": 8, "minor": 7},
+        cudaDevAttrIntegrated=18,
+        deviceGetAttribute=lambda attrib, device: {18: int(gpu.integrated)}[attrib],
         memGetInfo=lambda: (gpu.total - gpu.taken, gpu.total),
         memcpyAsync=memcpy,
         driverGetVersion=lambda: 13000,

@@ -13,6 +13,7 @@ from gpu_stages.cuda import availability
 from gpu_stages.errors import BackendUnavailableError
 from streamer.job import backend_choice
 from streamer.job.backend_choice import BackendChooser, LineWork
+from streamer.job.pipeline import Pipeline
 from tests.gpu_stages.cuda import stand_in
 from tests.gpu_stages.cuda.gpu_model import Gpu
 
@@ -92,10 +93,18 @@ def test_a_stream_goes_where_its_lines_were_timed_to_be_sooner(kernels, monkeypa
     monkeypatch.setattr(backend_choice, "TIMED", (LineWork(4, 8, 2, True), LineWork(8, 8, 2, True)))
     with stand_in.installed(gpu := Gpu(kernels)):
         assert [x.name for x in BackendChooser("auto").prepare_for_streams()] == ["cpu", "cuda"]
-        assert "add_products" in gpu.launched
-        for name, seconds in ("cpu", [1e-5, 9e-4]), ("cuda", [1e-4, 2e-4]):
+        assert "add_products" in gpu.launched and "constrain" not in gpu.launched
+        Pipeline("auto", preset="accurate").backends.prepare_for_streams()
+        assert "constrain" in gpu.launched
+        for name, seconds in [
+            ("cpu-ucls", [1e-5, 9e-4, 0]),
+            ("cuda-ucls", [1e-4, 2e-4, 0]),
+            ("cpu-fcls", [1e-5, 9e-4, 1e-3]),
+            ("cuda-fcls", [1e-4, 2e-4, 3e-3]),
+        ]:
             (key,) = json.loads((path := tmp_path / f"line-{name}.json").read_text())
             path.write_text(json.dumps({key: seconds}))
+        assert BackendChooser("auto", "fcls").for_stream(backend_choice.TIMED[1]).name == "cpu"
         chooser = BackendChooser("auto")
         small, large = map(chooser.for_stream, backend_choice.TIMED)
     assert (small.name, large.name) == ("cpu", "cuda")

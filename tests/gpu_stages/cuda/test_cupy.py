@@ -72,7 +72,7 @@ def test_python_and_the_kernels_agree_on_their_constants():
     text = "".join(path.read_text() for path in FOLDER.iterdir())
     theirs = {name: int(n) for name, n in re.findall(r"constexpr int (\w+) = (\d+);", text)}
     ours = {"WARP": device.WARP, "THREADS": device.THREADS, "VECTORS": operands.VECTORS}
-    ours |= {"MOST_MATERIALS": MAX_ENDMEMBERS, "SUMMED_ROWS": operands.SUMMED_ROWS}
+    ours |= {"MOST_MATERIALS": MAX_ENDMEMBERS, "SUMMED_RUN": operands.SUMMED_RUN}
     assert ours.items() <= theirs.items()
 
 

@@ -73,7 +73,8 @@ def test_the_most_endmembers(backend):
 def test_work_that_goes_in_turns(backend, monkeypatch):
     monkeypatch.setattr(cuda_backend, "PROJECTIONS_AT_A_TIME", 1000)
     monkeypatch.setattr(operands, "ROOM", 500)
-    for name in "skewers", "fcls":
+    monkeypatch.setattr(operands, "PRODUCTS_AT_A_TIME", 2 * 32**2)
+    for name in "skewers", "fcls", "moments":
         assert not unlike_the_cpu(CHECKS[name], backend, Trial.of(5, 33, 31, 7, "int16"))
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from gpu_stages.cuda.line_engine import SLOTS
+from gpu_stages.cuda.recent_lines import CudaRecentLines
 from gpu_stages.live.unmixer import LiveUnmixer
 from streamer.job.pipeline import Pipeline
 from streamer.processor.daemon import LINES_AT_A_TIME, Processor
@@ -85,6 +86,19 @@ def test_queued_batches_overlap_and_no_result_waits_for_the_wire(process, storag
 def test_a_lone_line_is_out_before_the_next_poll(process):
     _, wire = process([1] * ROWS, {"products": False}, fixed_endmembers=SPECTRA)
     assert not any(owed for _, owed in wire.owed)
+
+
+def test_stages_find_overlapping_lines_on_the_device(process):
+    options = {"fixed_endmembers": SPECTRA, "anomaly": True, "anomaly_method": "rx"}
+    address_of, found = CudaRecentLines._address_of, []
+
+    def noted(*arguments):
+        found.append(address_of(*arguments))
+        return found[-1]
+
+    with patch.object(CudaRecentLines, "_address_of", noted):
+        process([1] * 8 + [8] * 7, {"products": False}, **options)
+    assert len(found) > ROWS and found.count(None) == 1  # the line of the first request
 
 
 def test_graphs_outlast_cuts_and_each_cut_gets_its_own_lines_and_moments(process):

@@ -1,6 +1,7 @@
 """The order of the back end's work, its steady state, and the strictness of the stand-in."""
 
 import ast
+from copy import copy
 from dataclasses import astuple, replace
 from functools import partial
 from pathlib import Path
@@ -10,9 +11,11 @@ import pytest
 
 from gpu_stages import OnlineUnmixer, cuda
 from gpu_stages.choose_backend import cpu_backend
+from gpu_stages.core.cleaning import CleaningRule
 from gpu_stages.core.solver import Solver
 from gpu_stages.cuda.device import ACROSS, UP
 from gpu_stages.cuda.line_engine import MOMENTS_EVERY, SLOTS
+from gpu_stages.cuda.operands import DeviceSums, Pixels
 from gpu_stages.self_test import CHECKS, Trial, differences
 from tests.gpu_stages.cuda.gpu_model import Hazard
 from tests.reference import small_scene
@@ -40,6 +43,7 @@ def chain_with_lines(backend, count):
 def hazards_of_a_scene_and_an_abandoned_one(gpu, backend):
     try:
         CHECKS["live chain"](backend, TRIAL)
+        CHECKS["stages"](backend, TRIAL)
         chain_with_lines(backend, 3)
     except Hazard as hazard:
         gpu.hazards.append(str(hazard))
@@ -83,7 +87,7 @@ def test_lines_are_in_flight_together_on_three_streams(open_stand_in):
 
 @pytest.mark.parametrize(
     ("choices", "launches"),
-    [({}, 5), ({"abundances": "fcls"}, 6), ({"spp": 3}, 8), ({"extract": "kppi"}, 8)],
+    [({}, 6), ({"abundances": "fcls"}, 7), ({"spp": 3}, 9), ({"extract": "kppi"}, 9)],
     ids=str,
 )
 def test_steady_state_allocates_nothing_and_launches_little(open_stand_in, choices, launches):
@@ -100,7 +104,7 @@ def test_steady_state_allocates_nothing_and_launches_little(open_stand_in, choic
     assert unmixer.model.version > version and unmixer.backend is backend
     assert spent["allocations"] == 0
     assert spent["launches"] == 40 * launches
-    if launches < 8:
+    if launches < 9:
         assert spent["calls"] <= 40 * 15
         assert spent["stream waits"] == 0
         results, sums = 4 * (16 * 6 + 2 * 5), 8 * 37**2
@@ -143,6 +147,39 @@ def test_without_statistics_or_a_probe_a_line_takes_three_kernels(open_stand_in)
     np.testing.assert_allclose(found[0].abundances, found[1].abundances, atol=1e-4)
 
 
+@pytest.mark.parametrize("launch", [0, 2, 6], ids="before launch {}".format)
+def test_after_a_spoiled_capture_the_kernels_are_launched_one_by_one(open_stand_in, launch):
+    gpu, backend = open_stand_in()
+    gpu.spoils_at = launch
+    for check in CHECKS["live chain"], CHECKS["stages"]:
+        assert not list(differences(check(backend, TRIAL), check(cpu_backend(), TRIAL)))
+        assert not backend.device.failed
+        assert not gpu.counts["graphs"] or (launch == 6 and check is CHECKS["stages"])  # shorter
+
+
+def test_in_the_hosts_own_memory_no_line_stays(open_stand_in):
+    gpu, backend = open_stand_in(integrated=True)
+    engine = backend.open_live(TRIAL.block.cleaning, 10**6, float)
+    assert engine.rotate(10**6)[1].capacity == 0 and gpu.taken < gpu.total / 100
+    block = replace(TRIAL.block, kept={})
+    backend.forward_sum(block, TRIAL.endmembers[0])
+    assert not block.kept
+
+
+def test_the_moments_of_a_line_and_of_a_block_have_work_for_every_multiprocessor(
+    open_stand_in, kernels
+):
+    """An H100 has 132. The kernels are not run."""
+    gpu, backend = open_stand_in(copy(kernels))
+    blocks = []
+    gpu.kernels.run = lambda name, count, *_: name == "run_products" and blocks.append(count)
+    for lines, bands in (1, 224), (480, 16):
+        cleaning = CleaningRule.declared(512, bands, "int16")
+        with backend.device.job() as job:
+            DeviceSums(job, cleaning, lines).add(Pixels.empty(job.device, lines * 512, bands))
+    assert len(blocks) == 2 and min(blocks) >= 132
+
+
 def test_simple_pca_uploads_a_block_once(open_stand_in):
     gpu, backend = open_stand_in()
     block = replace(TRIAL.block, kept={})
@@ -164,14 +201,14 @@ def test_the_stand_in_refuses_what_a_gpu_might_let_pass(open_stand_in):
         squares = [device.empty((2, 2)) for _ in range(3)]
 
         def on_a_temporary():
-            add(device.empty(4), 1, 2, 2, double)
+            add(device.empty(4), 1, 2, double)
 
         for complaint, misuse in [
             ("host array", lambda: np.sum(np.asarray(single))),
             ("pageable", lambda: single.set(np.zeros(4, "f4"))),
-            ("argument 0", lambda: add(staged, 1, 2, 2, double)),
-            ("argument 1", lambda: add(single, 1.0, 2, 2, double)),
-            ("argument 4", lambda: add(single, 1, 2, 2, single)),
+            ("argument 0", lambda: add(staged, 1, 2, double)),
+            ("argument 1", lambda: add(single, 1.0, 2, double)),
+            ("argument 3", lambda: add(single, 1, 2, single)),
             ("number of", lambda: add(single, 1)),
             ("beyond any", lambda: device.copy(here, double.data.ptr, 32, ACROSS, job.stream)),
             ("another kind", lambda: device.copy(here, double.data.ptr, 16, UP, job.stream)),
