@@ -10,12 +10,13 @@ import numpy as np
 
 from gpu_stages.arrays import Doubles, Flags, Raw
 from gpu_stages.core.cleaning import CleaningRule
-from gpu_stages.core.data_quality import FEWEST_CLIPPED, FULL_COUNTS
+from gpu_stages.core.data_quality import FULL_COUNTS
 
 # An element is bad if it is this many times noisier, or less sensitive, than is usual there.
 BAD_FACTOR = 4.0
 # Converters' full counts, also where they are shifted to the top of 16 bits.
 _CLIP_LEVELS = (*FULL_COUNTS, 2**16 - 1, 2**16 - 4, 2**16 - 16, 2**16 - 64)
+_COMPARED_LEVELS = 16  # below the peak, to tell whether values pile up there
 _VALUES_AT_A_TIME = 2**22
 _ABOVE_ZERO = 5  # counts; noise does not reach 0 in a dark frame whose values lie above this
 # A line shows something else if its level is off by this share, and by so many deviations. Once
@@ -24,7 +25,8 @@ _LOOSE, _TIGHT = (0.15, 8.0), (0.03, 5.0)
 _CHANCE_DEVIATIONS = 6.0  # which none of a million normal values reaches
 _FEWEST_SAMPLES = 16  # with fewer, a lamp's fading cannot be told from a panel's edge
 _EDGE_DROP = 0.75  # the level falls at least to this share across the edge of a panel
-_DIMMEST_COLUMN = 0.15  # of the brightest; no lens or lamp fades further
+_WHOLE_PANEL = 0.95  # of the level beside an edge; a column with less is partly off the panel
+_DIMMEST_COLUMN = 0.1  # of the brightest; no lens or lamp fades further
 
 
 class MeanFrame(NamedTuple):
@@ -76,7 +78,7 @@ def mean_frame(
     with np.errstate(all="ignore"):
         mean = total / count
         noise = np.sqrt(np.maximum(squares - total * mean, 0) / (count - 1))
-    mean[_is_clipped(highest, noise)] = np.nan
+    mean[_is_clipped(highest)] = np.nan
     if lines > 1:
         mean[_is_noisy(noise, count, np.array_equal(positive, np.round(positive)), mean)] = np.nan
     mean[is_zero] = 0
@@ -127,8 +129,10 @@ def _on_plateau(levels: Doubles, highest: bool) -> Flags:
     signed = levels if highest else -levels
     ordered = np.sort(signed, axis=0)
     last = np.sum(~np.isnan(signed), axis=0) - 1
-    top = ordered[np.maximum(last - 1, 0), np.arange(len(last))]  # a single flash is no plateau
-    top = np.where(last < 4, ordered[np.maximum(last, 0), np.arange(len(last))], top)
+    best, second = ordered[np.maximum([last, last - 1], 0), np.arange(len(last))]
+    # One line alone is a flash, unless it is brighter than a converter would leave room for.
+    is_flash = (last >= 4) & (np.abs(best) < 2 * np.abs(second))
+    top = np.where(is_flash, second, best)
     near_top = (signed <= top) & (signed >= top - 0.25 * (top - ordered[0]))
     centre = median(np.where(near_top, signed, np.nan), axis=0)
     # From line to line, which the steps between plateaus hardly change.
@@ -138,12 +142,12 @@ def _on_plateau(levels: Doubles, highest: bool) -> Flags:
     return distance <= np.where(np.any(distance > loose, axis=0), tight, loose)
 
 
-def _is_clipped(highest: Doubles, noise: Doubles) -> Flags:
-    """At a usual full count, or at any peak at which noisy elements fall still."""
-    at_peak = highest == highest.max()
-    if np.sum(at_peak & (noise == 0)) >= FEWEST_CLIPPED and not at_peak.all():
-        return at_peak & (highest.max() in _CLIP_LEVELS or median(noise[~at_peak]) >= 1)
-    return at_peak & (highest.max() in _CLIP_LEVELS)
+def _is_clipped(highest: Doubles) -> Flags:
+    """At a usual full count, or at any peak at which the elements' highest values pile up."""
+    levels, counts = np.unique(highest, return_counts=True)
+    below = counts[-_COMPARED_LEVELS - 1 : -1]
+    piles_up = len(below) == _COMPARED_LEVELS and counts[-1] > BAD_FACTOR * (below.max() + 1)
+    return (highest == levels[-1]) & (levels[-1] in _CLIP_LEVELS or piles_up)
 
 
 def _is_noisy(noise: Doubles, count: Doubles, is_rounded: bool, mean: Doubles) -> Flags:
@@ -170,10 +174,16 @@ def _beside_panel(level: Doubles, reach: int) -> Flags:
     is_step = slope > max(-np.log(_EDGE_DROP), BAD_FACTOR * float(median(slope)))
     stretches = np.split(np.arange(len(level)), np.flatnonzero(np.diff(is_step)) + 1)
     for stretch in stretches:
-        if not is_step[stretch[0]] and level[stretch].max() < _EDGE_DROP:
-            beside[stretch] = True
-    for stretch in stretches:  # on an edge, a column shows some of the panel
-        around = slice(max(stretch[0] - 1, 0), stretch[-1] + 2)
+        if not is_step[stretch[0]]:
+            beside[stretch] |= level[stretch].max() < _EDGE_DROP
+        elif stretch[0] == 0 or stretch[-1] == len(level) - 1:  # too few are left to level out
+            beside[stretch] |= level[stretch] < _EDGE_DROP**2 * level[stretch].max()
+    for stretch in stretches:
+        # On an edge, a column shows only some of the panel. A blurred edge reaches further.
+        blur = max(0, len(stretch) - 2 * reach) // 2
+        start = max(stretch[0] - blur, 0)
+        stop = stretch[-1] + 1 + blur
+        around = slice(max(start - 1, 0), stop + 1)
         if is_step[stretch[0]] and beside[around].any():
-            beside[stretch] = level[stretch] < 0.95 * level[around].max()
+            beside[start:stop] |= level[start:stop] < _WHOLE_PANEL * level[around].max()
     return beside

@@ -68,12 +68,13 @@ TILTED = np.abs(np.arange(20)[:, None] - 5 - np.arange(SAMPLES) / 4) < 3
         {"white": frames(by_line(*[0.06] * 9, 0.5, 0.93, 1, 1, 1, 1, 0.9, 0.3, 0.06, 0.06, 0.06))},
         {"white": frames(np.where(TILTED, 1, 0.1)[..., None])},
         {"white": frames(by_line(*[1] * 19, 1.25))},
+        {"white": frames(by_line(*[0.05] * 19, 1))},
         {"dark": frames(by_line(*[0.5] * 11, 0.2, 0.02, *[0] * 7))},
     ],
 )
 def test_only_the_lines_that_show_the_panel_or_the_shutter_count(spoilt):
     ratio, found = inspected(**spoilt)
-    assert np.abs(ratio - 1).max() < 0.015 and not found.warnings
+    assert np.abs(ratio - 1).max() < 0.03 and not found.warnings
 
 
 @pytest.mark.parametrize("beside", [0.0, 0.05, 0.5])

@@ -32,7 +32,8 @@ REFLECTANCE = re.compile(
     r"(%\W*r(efl\w*)?|refl(ect(ance|ion)?)?|tgt\.?/ref)\W*((percent|1\.0|a\.?u|unitless)\W*)?"
 )
 _RAW = re.compile(
-    r"(norm\W*)?(rad|irr|dn\b|counts|raw|ref(erence|\b)|target|tgt|white|dark|panel|sample signal)"
+    r"(norm\W*)?(rad|irr|dn\b|counts|raw|ref(erence|\b)|target|tgt|white|dark|panel|intensity)"
+    r"|(sample )?signal"
 )
 _SPREAD = re.compile(
     r"(^|[\W_])(sd|std|st\w*[ ._]*dev\w*|standard error|errors?|uncertainty)\W*$|^(sd|std\w*)_"

@@ -103,7 +103,8 @@ def _header_and_body(table: Table, notes: list[str]) -> tuple[list[str], Table, 
     numeric = np.flatnonzero((numbers >= 2) & (numbers >= np.sum(table.kinds == WORD, axis=1)))
     if not len(numeric):
         raise InputError(f"{table.path} holds no table of spectra: no row has two or more numbers.")
-    first, last = numeric[0], numeric[-1]
+    first = _below_settings(table.kinds, numeric)
+    last = numeric[-1]
     while first and is_number[first - 1, 0]:  # bands without values, or with a typo
         first -= 1
     while last + 1 < len(table) and is_number[last + 1, 0]:
@@ -123,6 +124,19 @@ def _header_and_body(table: Table, notes: list[str]) -> tuple[list[str], Table, 
     used = [i for i in range(width) if header[i] or filled[i]]
     titles = [text for texts in heads if texts is not header for text in texts if text]
     return [header[i] for i in used], body[:, used], titles
+
+
+def _below_settings(kinds: np.ndarray, numeric: np.ndarray) -> int:
+    """The first of the numeric rows that is not an instrument's setting, such as "Range:,900,1700".
+
+    Settings begin with a word. They lie above a heading, or are far shorter than the rows below.
+    """
+    unnamed = numeric[kinds[numeric, 0] != WORD]
+    if 2 * len(unnamed) > len(numeric) and unnamed[0] and kinds[unnamed[0] - 1].max() < NUMBER:
+        return int(unnamed[0])
+    filled = np.count_nonzero(kinds[numeric], axis=1)
+    is_short = (2 * filled < np.median(filled)) & (kinds[numeric, 0] == WORD)
+    return int(numeric[is_short.argmin()])
 
 
 def _as_heading(texts: list[str], width: int) -> list[str]:

@@ -89,7 +89,9 @@ def unquoted(text: str) -> str:
 def _header_of(table: Table) -> tuple[int, list[str], BandHeadings] | None:
     """The first row with the headings of bands: its place, its texts and those."""
     filled = np.count_nonzero(table.kinds[:_ROWS_LOOKED_AT], axis=1)
-    for place in np.flatnonzero(filled[: len(table) - 1] >= _FEWEST_BANDS).tolist():
+    # A title may have a few numbers, too.
+    fewest = max(_FEWEST_BANDS, np.count_nonzero(table.kinds[len(table) // 2 :][:1]) / 2)
+    for place in np.flatnonzero(filled[: len(table) - 1] >= fewest).tolist():
         header = table.row(place)[: table.widths[place]]
         if _lacks_corner(header, table[place + 1 :, :]):
             header.insert(0, "")

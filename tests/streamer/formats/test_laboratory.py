@@ -84,6 +84,15 @@ def test_quantities_beside_the_bands(tmp_path, band, layout):
     assert spectra.quantities == {"octane": OCTANE}
 
 
+@pytest.mark.parametrize("in_rows", [True, False])
+def test_an_instrument_s_settings_above_the_table_are_no_spectra(tmp_path, in_rows):
+    settings = [["Serial:", 17], ["Coefficients:", 1800.5, -0.81, 0.002], ["Range:", 900, 1700]]
+    rows = [["wavelength", *NM], *([name, *x] for name, x in zip("abc", VALUES, strict=True))]
+    spectra = read(tmp_path, *settings, *(rows if in_rows else zip(*rows, strict=True)))
+    assert_is_the_sample(spectra)
+    assert spectra.names == tuple("abc")
+
+
 def test_numbered_spectra_in_columns_are_no_bands(tmp_path):
     for names in (
         ["S301", "S302", "S303"],
