@@ -189,7 +189,7 @@ def _limits(dtype: np.dtype, ignore_value: float | None, saturation: float | Non
         highest = min(span.max - 1, int(HIGHEST_MEASUREMENT))
         unreachable = span.max
         if saturation is not None:
-            highest = max(lowest, min(highest, int(np.ceil(saturation)) - 1))
+            highest = max(lowest, int(np.ceil(min(highest + 1, saturation))) - 1)
     # An ignore value of 0 marks all-zero pixels only: a dark pixel may well read 0 in some bands.
     fill = ignore_value or USUAL_FILL
     if not (lowest <= fill <= highest and (dtype.kind == "f" or fill == int(fill))):

@@ -1,6 +1,7 @@
 """Dark and white references as they really come, and bad detector elements."""
 
 import json
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -10,12 +11,14 @@ from gpu_stages import OnlineUnmixer
 from sensor_sim import BeltRecipe, BeltScene
 from streamer.job.calibration import References
 from streamer.job.pipeline import Pipeline
+from streamer.processor.options import Storage
 from streamer.scene_info import SceneInfo
 from streamer.wire import Reference
 from streamer.wire.outgoing import LineMaker
 from tests.belt import with_bad_elements
 from tests.streamer.cli.commands import refusal, run
 from tests.streamer.formats.samples import listed, read, write_envi
+from tests.streamer.processor import test_fewer_bands_live as live
 
 SAMPLES, BANDS = 40, 24
 INFO = SceneInfo("a", 4, SAMPLES, BANDS, "uint16")
@@ -207,3 +210,24 @@ def test_a_result_that_is_mostly_unknown_or_empty_says_why(tmp_path):
         "unmix", scene, "-p", 2, "--mask", tmp_path / "m.npy", "-o", tmp_path, "--no-pictures"
     )
     assert "0.0% unknown, 75.0% without data" in done.out and "no result" not in done.out
+
+
+def test_a_stream_s_references_are_judged_and_its_recording_stays_raw(tmp_path):
+    cube = live.CUBE.copy()
+    white = np.full(cube.shape[1:], 10_000, "f4")
+    white[:8] = 500  # beside the panel
+    white[20, 60] = 0
+    cube[:, 20, 60] = 30_000
+    storage = Storage(tmp_path / "out", 10**8, record=tmp_path / "raw")
+    for folder in storage.out, storage.record:
+        folder.mkdir()
+    with patch.object(live.Listener, "notice") as notice:
+        sent = [Reference("white", 0, white)]
+        batches = live.processed(Pipeline("cpu", endmembers=4), storage, cube, sent)
+    assert "dark in columns 0-7" in str(notice.call_args_list)
+    errors = batches[-1].results[-1].rmse
+    assert np.isnan(errors[:8]).all() and errors[20] < 2 * np.median(errors[8:])
+    report = live.stored(tmp_path / "out")[2]
+    assert report["warnings"][0]["code"] == "white_off_panel"
+    assert report["shares"] == {"unknown": 0, "no_data": 0.2}
+    assert np.array_equal(read(next((tmp_path / "raw").glob("*.hdr")))[0], cube)
