@@ -51,22 +51,15 @@ def read_spectra(path: Path, data: bytes, notes: list[str]) -> Spectra:
     if not (series := _of_envi_plot(path, data)):
         table = Table(path, _without_asd_header(data))
         if wide := read_wide_table(table, notes):
-            values, first = wide.spectra.values(), wide.spectra.row(0)[0]
-            bands, labels, columns, quantities = (
-                wide.bands,
-                wide.names,
-                wide.columns,
-                wide.quantities,
-            )
-            del table, wide  # before the values are copied
-            if ABSORBANCE.match(bands.prefix) or re.fullmatch(r"abs[\W_]*", bands.prefix):
+            values = wide.spectra.values()
+            if wide.in_absorbance:
                 values = _from_absorbance(values, notes)
-            axis = None if counts(bands.series.values) else bands.series
-            spectra = _named(path, values, labels, axis, first, notes)
-            return replace(spectra, columns=columns, quantities=quantities)
+            axis = None if counts(wide.bands.values) else wide.bands
+            spectra = _named(path, values, wide.names, axis, wide.spectra.row(0)[0], notes)
+            return replace(spectra, columns=wide.columns, quantities=wide.quantities)
         refuse_navigation_table(table)
         series, titles = read_series(table, notes)
-        del table
+        del table  # before its values are copied
     if empty := [x.label for x in series if x.label and np.isnan(x.values).all()]:
         notes.append(f"{path.name} has no values for {', '.join(empty)}.")
     series = [x for x in series if not np.isnan(x.values).all()]
@@ -115,10 +108,11 @@ def _named(
 
 
 def _from_absorbance(values: np.ndarray, notes: list[str]) -> np.ndarray:
+    """In place."""
     note = "Absorbance A is turned into the reflectance 10^-A."
     notes += [note] * (note not in notes)
     with np.errstate(over="ignore"):
-        return 10 ** -without_fill(values)
+        return np.power(0.1, without_fill(values, copy=False), out=values)
 
 
 def _of_envi_plot(path: Path, data: bytes) -> list[Series]:

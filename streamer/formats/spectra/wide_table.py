@@ -7,12 +7,14 @@ import numpy as np
 
 from streamer.formats.cells import NUMBER, WORD, Table
 from streamer.formats.spectra.table_layout import (
+    ABSORBANCE,
     BAND,
     SHORTEST_NM,
     SHORTEST_UM,
     TOTAL,
     WAVELENGTH,
     BandHeadings,
+    Series,
     advances,
     band_headings,
     counts,
@@ -37,11 +39,12 @@ _NAMES = (
 
 
 class WideTable(NamedTuple):
-    bands: BandHeadings
+    bands: Series
     spectra: Table  # (n, bands)
     names: list[str]
     columns: dict[str, tuple[str, ...]]  # the others, by heading
     quantities: dict[str, tuple[float, ...]]  # those of them that hold numbers
+    in_absorbance: bool
 
 
 def read_wide_table(table: Table, notes: list[str]) -> WideTable | None:
@@ -74,11 +77,16 @@ def read_wide_table(table: Table, notes: list[str]) -> WideTable | None:
         listed = ", ".join(rest[:4]) + ", ..." * (len(rest) > 4)
         source = f"The names are those under {others[named]}. " if named in others else ""
         notes.append(f"{source}These are not bands: {listed}.")
+    axis = bands.series
     for heading, values in columns.items():
         if re.fullmatch("wave.*units?", heading.lower()):
-            bands = bands._replace(series=bands.series._replace(label=f"wavelength {values[0]}"))
+            axis = axis._replace(label=f"wavelength {values[0]}")
     names = [""] * len(body) if named is None else list(texts[named])
-    return WideTable(bands, body[:, bands.columns], names, columns, quantities)
+    titles = [text for texts in table[:place, :].texts() for text in texts]
+    in_absorbance = bands.prefix.startswith(("abs", "log")) or any(
+        map(ABSORBANCE.fullmatch, titles)
+    )
+    return WideTable(axis, body[:, bands.columns], names, columns, quantities, in_absorbance)
 
 
 def unquoted(text: str) -> str:

@@ -61,6 +61,12 @@ def test_absorbance_becomes_reflectance(tmp_path, headings):
     assert spectra.names == tuple("abc") and "10^-A" in spectra.notes[0]
 
 
+@pytest.mark.parametrize(("title", "band"), [("Absorbance", "{}"), ("May", "Abs_{}")])
+def test_absorbance_in_rows(tmp_path, title, band):
+    rows = ([name, *x] for name, x in zip("abc", -np.log10(VALUES), strict=True))
+    assert_is_the_sample(read(tmp_path, [title], ["name", *map(band.format, NM)], *rows))
+
+
 def test_abs_is_a_plastic_and_signals_beside_absorbance_are_skipped(tmp_path):
     assert_is_the_sample(read(tmp_path, ["nm", "ABS", "PP", "PE"], *zip(NM, *VALUES, strict=True)))
     heading = "Wavelength (nm)", "Absorbance (AU)", "Reference Signal", "Sample Signal"
