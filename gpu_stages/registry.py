@@ -27,6 +27,7 @@ EXTRACTORS = {
 # In the order in which they run: the name of each one's file in stages/, its class and its options.
 STAGES: dict[str, tuple[str, Any]] = {
     "classes": ("Classes", None),
+    "quantities": ("Quantities", None),
     "anomaly": ("Anomaly", stage_options.AnomalyOptions),
     "target": ("Target", stage_options.TargetOptions),
     "objects": ("Objects", stage_options.ObjectsOptions),

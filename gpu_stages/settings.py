@@ -104,6 +104,8 @@ class Settings:
     # What stages are told of the scene.
     wavelengths_nm: "Sequence[float] | None" = field(default=None, compare=False, repr=False)
     reflectance_scale: float | None = field(default=None, compare=False)
+    # A TaughtModel, or one on the scene's bands. It takes the place of `materials`.
+    model: Any = field(default=None, compare=False, repr=False)
 
     @classmethod
     def of(cls, **choices: Any) -> "Settings":
@@ -130,8 +132,12 @@ class Settings:
         check_options(self)
         if not isinstance(self.stages, list | tuple):
             raise UnmixingError(f"stages must be a list of stages, not {self.stages!r}")
-        if self.materials is not None:
-            materials = registry.class_at("spectra.materials:Materials").of(self.materials)
+        if self.model is not None:
+            model = registry.class_at("taught.model:SceneModel").of(self.model, self.wavelengths_nm)
+            object.__setattr__(self, "model", model)
+        if self.model is not None or self.materials is not None:
+            known = registry.class_at("spectra.materials:Materials")
+            materials = self.model or known.of(self.materials)
             object.__setattr__(self, "materials", materials)
             object.__setattr__(self, "fixed_endmembers", materials.means)
             object.__setattr__(self, "classify", True)
@@ -153,7 +159,10 @@ class Settings:
     @cached_property
     def all_stages(self) -> tuple[Any, ...]:
         """`stages` and those that they or the settings imply, in the order of running."""
-        return registry.in_order(self.stages, self.classify) if self.stages or self.classify else ()
+        stages = list(self.stages)
+        if self.model and self.model.taught.regressions:
+            stages.append(registry.built_in("quantities"))
+        return registry.in_order(stages, self.classify) if stages or self.classify else ()
 
     @property
     def skewer_count(self) -> int:

@@ -57,3 +57,9 @@ class ObjectsOptions:
         shown="the commonest",
     )
     min_pixels: int = option(3, "Least size of an object.", least=1)
+    join: str | None = option(
+        None,
+        "An object is the pixels of one class, or the whole with its specks and rims.",
+        choices=("class", "whole"),
+        shown="whole with --model, or else class",
+    )

@@ -49,8 +49,10 @@ def warm_up(backend: Backend, settings: Settings, dtypes: Iterable[DTypeLike] = 
     cube = np.random.default_rng(0).uniform(1, 100, (20, 24, 8))  # enough lines for every chore
     wide = cube[:4].reshape(-1, FEWEST_BANDS)  # and enough bands for the integer kernels
     fixed = None if settings.fixed_endmembers is None else cube[0, :3]
+    if settings.model is not None:
+        settings.model.taught.classifier.classify(settings.model.taught.examples)
     if settings.materials is not None:
-        settings = replace(settings, materials=dict(zip("abc", cube[0], strict=False)))
+        settings = replace(settings, model=None, materials=dict(zip("abc", cube[0], strict=False)))
     settings = replace(
         settings, endmembers=3, saturation=None, fixed_endmembers=fixed, skewers=32, window=3
     )

@@ -8,10 +8,11 @@ from streamer.version import __version__ as __version__
 if TYPE_CHECKING:
     from streamer.api import unmix
     from streamer.errors import InputError, StreamerError
+    from streamer.job.model_file import read_model
     from streamer.telemetry.subscriber import Subscriber
     from streamer.wire import Keys, Sender
 
-__all__ = ["InputError", "Keys", "Sender", "StreamerError", "Subscriber", "unmix"]
+__all__ = ["InputError", "Keys", "Sender", "StreamerError", "Subscriber", "read_model", "unmix"]
 
 # Imported on first use, so that the command line starts without NumPy.
 _HOMES = {
@@ -20,6 +21,7 @@ _HOMES = {
     "Sender": "wire",
     "StreamerError": "errors",
     "Subscriber": "telemetry.subscriber",
+    "read_model": "job.model_file",
     "unmix": "api",
 }
 

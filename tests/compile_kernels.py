@@ -6,6 +6,8 @@ from gpu_stages.choose_backend import cpu_backend
 from gpu_stages.core.cleaning import KERNEL_DTYPES
 from gpu_stages.settings import Settings
 from gpu_stages.warm_up import warm_up
+from streamer import read_model
+from tests.taught import PINNED
 
 CHAINS = [
     {},
@@ -16,6 +18,7 @@ CHAINS = [
     {"extract": "osp", "spp": 5},
     {"anomaly": True, "objects": True},
     {"materials": {"a": [*range(1, 37)], "b": [*range(37, 1, -1)]}},
+    {"model": read_model(PINNED)},
 ]
 
 

@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from gpu_stages.jit.host_kernels import (
         algebra,
         binning,
+        classes,
         detection,
         mixtures,
         morphology,
@@ -17,10 +18,11 @@ if TYPE_CHECKING:
 else:
     algebra = CompiledModule("gpu_stages.jit.host_kernels.algebra")
     binning = CompiledModule("gpu_stages.jit.host_kernels.binning")
+    classes = CompiledModule("gpu_stages.jit.host_kernels.classes")
     detection = CompiledModule("gpu_stages.jit.host_kernels.detection")
     mixtures = CompiledModule("gpu_stages.jit.host_kernels.mixtures")
     morphology = CompiledModule("gpu_stages.jit.host_kernels.morphology")
     pivots = CompiledModule("gpu_stages.jit.host_kernels.pivots")
     runs = CompiledModule("gpu_stages.jit.host_kernels.runs")
 
-__all__ = ["algebra", "binning", "detection", "mixtures", "morphology", "pivots", "runs"]
+__all__ = ["algebra", "binning", "classes", "detection", "mixtures", "morphology", "pivots", "runs"]

@@ -214,7 +214,7 @@ def _solver(materials: Materials, bands: bytes, scale: float) -> MaterialSolver:
         degrees = np.maximum(misfit_limits(points, classes), variety * VARIED_DEG[1])
     else:
         degrees = np.full(len(materials.names), materials.angle)
-    both = np.vstack([inside, _rough_axes(inside)])
+    both = np.vstack([inside, rough_axes(inside)])
     axes = np.zeros((len(both), len(used)))
     axes[:, used] = both
     means = np.where(used, materials.means * scale, 0)
@@ -274,7 +274,7 @@ def _span(spectra: Doubles) -> Doubles:
     return axes[strengths > _WEAKEST_AXIS * strengths[0]][: MAX_ENDMEMBERS - ROUGH_AXES]
 
 
-def _rough_axes(inside: Doubles) -> Doubles:
+def rough_axes(inside: Doubles) -> Doubles:
     """Axes at right angles to those given, which swing too fast for any real spectrum."""
     bands = inside.shape[1]
     if bands < len(inside) + ROUGH_AXES + 2:

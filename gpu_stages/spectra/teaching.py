@@ -27,7 +27,11 @@ class Examples(NamedTuple):
 
 
 def without_strays(examples: Examples) -> Examples:
-    """Less the pixels that are plainly of another class, as in the corners of a rectangle."""
+    return examples.where(~strays_among(examples))
+
+
+def strays_among(examples: Examples) -> Flags:
+    """(n,) the pixels that are plainly of another class, as in the corners of a rectangle."""
     kinds = np.unique(examples.classes)
     medians = np.array([np.median(examples.spectra[examples.classes == x], axis=0) for x in kinds])
     products, squares = examples.spectra @ medians.T, np.vecdot(medians, medians)
@@ -39,7 +43,7 @@ def without_strays(examples: Examples) -> Examples:
     for kind in kinds:
         if stray[examples.classes == kind].mean() > 0.5:  # the median is then no example of it
             stray[examples.classes == kind] = False
-    return examples.where(~stray)
+    return stray
 
 
 def learn(examples: Examples, names: tuple[str, ...]) -> Materials:

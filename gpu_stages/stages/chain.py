@@ -216,7 +216,7 @@ class StageChain:
         if not _NAME.fullmatch(stage.name) or stage.name in _TIMED:
             raise UnmixingError(f"{stage.name!r} cannot name a stage")
         step.outputs = tuple(stage.start(scene))
-        _check_outputs(step.outputs, scene.outputs)
+        check_outputs(step.outputs, scene.outputs)
         stage.needs = {stage.needs} if isinstance(stage.needs, str) else set(stage.needs)
         if stage.needs & {"abundances", "rmse"}:
             stage.needs = stage.needs - {"abundances", "rmse"} | {"endmembers"}
@@ -346,7 +346,7 @@ def _events(given: Iterable[Event]) -> list[Event]:
     return events
 
 
-def _check_outputs(outputs: Sequence[Output], earlier: Sequence[Output]) -> None:
+def check_outputs(outputs: Sequence[Output], earlier: Sequence[Output]) -> None:
     if len(outputs) > MAX_OUTPUTS or not all(isinstance(output, Output) for output in outputs):
         raise UnmixingError(f"start must give a list of at most {MAX_OUTPUTS} Outputs")
     taken = _RESERVED | {output.name.lower() for output in earlier}

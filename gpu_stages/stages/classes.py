@@ -12,14 +12,16 @@ from gpu_stages.stages.protocol import Lines, Output, SceneFacts, Stage
 class Classes(Stage):
     """Switched on by the setting `classify`, or by a stage that needs its output.
 
-    With known materials it is always on, and p + 1 marks a pixel that is none of them.
+    With known materials or a model it is always on, and their solver makes its outputs. Then p + 1
+    marks a pixel that is none of them.
     """
 
     needs = ("endmembers",)
 
     def start(self, scene: SceneFacts) -> Sequence[Output]:
         names = (*scene.materials, UNKNOWN) if scene.materials else scene.names
-        return [Output("classes", "uint8", classes=names)]
+        classes = Output("classes", "uint8", classes=names)
+        return [classes, Output("confidence")] if scene.model else [classes]
 
     def apply(self, model: None, lines: Lines) -> Mapping[str, Raw]:
         return {"classes": classes_of(lines.outputs["abundances"])}

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,9 @@ from gpu_stages.core.moments import Moments
 from gpu_stages.errors import DeviceError
 from gpu_stages.options import check_options
 from gpu_stages.settings import Settings
+
+if TYPE_CHECKING:
+    from gpu_stages.taught.model import SceneModel
 
 
 @dataclass(frozen=True)
@@ -65,7 +68,8 @@ class SceneFacts:
     final: bool = False  # this is the final pass, so `fit` is called once, on the whole scene
     names: tuple[str, ...] = ()  # of the endmembers in the final pass; live, `fit` gets them
     outputs: tuple[Output, ...] = ()  # of the stages before this one
-    materials: tuple[str, ...] = ()  # the classes of --materials, which are the endmembers
+    materials: tuple[str, ...] = ()  # the classes of --materials or --model: the endmembers
+    model: "SceneModel | None" = None  # that of --model
 
     @classmethod
     def of(cls, settings: Settings, cleaning: CleaningRule) -> "SceneFacts":
@@ -73,7 +77,8 @@ class SceneFacts:
         wavelengths = None if centres is None else np.array(centres, float)
         known = () if settings.materials is None else settings.materials.names
         scale = settings.reflectance_scale
-        return cls(cleaning.shape[0], cleaning.bands, wavelengths, scale, materials=known)
+        facts = cls(cleaning.shape[0], cleaning.bands, wavelengths, scale, materials=known)
+        return replace(facts, model=settings.model)
 
     @property
     def bands(self) -> int:
@@ -105,6 +110,10 @@ class Event:
     pixels: int
     score: float
     merged: tuple[str, ...] = ()  # ids that began by themselves, and proved part of this object
+    centre: tuple[float, float] | None = None  # its pixels' mean row and sample
+    # By name, each class's share of its pixels, and each quantity's mean over them, if it has one.
+    fractions: Mapping[str, float] = field(default_factory=dict, hash=False)
+    quantities: Mapping[str, float | None] = field(default_factory=dict, hash=False)
 
 
 @dataclass(eq=False)

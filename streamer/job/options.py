@@ -99,6 +99,12 @@ UNMIXING = [
     ),
     Flag(
         "spectra",
+        "--model FILE",
+        "A model from `streamer teach`, which gives each pixel its class and quantities.",
+        common=True,
+    ),
+    Flag(
+        "spectra",
         "--class-column NAME",
         "The column of the materials' table that holds the classes.",
     ),
@@ -124,7 +130,7 @@ UNMIXING = [
     Flag(
         "spectra",
         "--fixed-scale FACTOR",
-        "Multiply the fixed endmembers or materials by this.",
+        "Multiply the fixed endmembers, or the materials' or model's spectra, by this.",
         shown="to the scene's scale",
         type=POSITIVE,
     ),

@@ -84,6 +84,7 @@ class Pipeline:
         match_brightness: float | None = None,
         fixed_endmembers: FileOrArray | None = None,
         materials: FileOrArray | Mapping[str, Any] | None = None,
+        model: Any = None,
         class_column: str | None = None,
         fixed_scale: float | None = None,
         bands: str | Iterable[int] | None = None,
@@ -115,21 +116,29 @@ class Pipeline:
         }
         self._fixed: FixedEndmembers | None = None
         count = choices.get("endmembers")
-        if materials is not None:
-            others = {"fixed_endmembers": fixed_endmembers, "library": library}
+        known_as = "fixed_endmembers"
+        if materials is not None or model is not None:
+            known_as = "materials" if model is None else "model"
+            others: dict[str, Any] = {"fixed_endmembers": fixed_endmembers, "library": library}
+            others |= {} if model is None else {"materials": materials}
             others |= {name: choices.get(name) for name in ("abundances", "live_abundances")}
             if clashing := [name for name, x in others.items() if x is not None]:
-                raise InputError(f"--materials replaces {flag_of(clashing[0])}; give only one.")
+                raise InputError(f"--{known_as} replaces {flag_of(clashing[0])}; give only one.")
+        if materials is not None:
             match = match_angle, match_brightness
             self._fixed = in_unit(KnownMaterials)(
                 materials, fixed_scale, count, class_column, *match
             )
         elif class_column is not None:
             raise InputError("--class-column needs --materials.")
+        elif model is not None:
+            from streamer.job.known_model import KnownModel  # and with it pydantic
+
+            self._fixed = KnownModel(model, fixed_scale, count)
         elif fixed_endmembers is not None:
             self._fixed = in_unit(FixedEndmembers)(fixed_endmembers, fixed_scale, count)
         elif fixed_scale is not None:
-            raise InputError("--fixed-scale needs --fixed-endmembers or --materials.")
+            raise InputError("--fixed-scale needs --fixed-endmembers, --materials or --model.")
         self._choices |= self._fixed.choices_for(None) if self._fixed else {}
         self.settings = Settings.of(**self._choices)
         limits = {"match_angle": match_angle, "match_brightness": match_brightness}
@@ -150,6 +159,7 @@ class Pipeline:
             require("rasterio", "--format geotiff")
         given: dict[str, Any] = {"library": library, "fixed_endmembers": fixed_endmembers}
         given |= {} if materials is None else {"materials": materials}
+        given |= {} if model is None else {"model": model}
         given |= {"mask": mask, "dark": dark, "white": white}
         given |= {name: choices[name] for name in self._stage_spectra}
         self.files = {name: paths for name, x in given.items() if (paths := paths_in(x))}
@@ -159,7 +169,7 @@ class Pipeline:
         }
         spectra: dict[str, Any]
         spectra = {"library": self._library, **self._stage_spectra}
-        spectra["fixed_endmembers" if materials is None else "materials"] = self._fixed
+        spectra[known_as] = self._fixed
         for name, read in spectra.items():
             if read and read.spectra.files:  # those of a folder, or that go with the one named
                 self.files[name] = list(map(Path, read.spectra.files))
@@ -340,6 +350,8 @@ class Pipeline:
         if own_count:
             chosen["endmembers"] = self._choices.get("endmembers")
         chosen |= self._stage_options()
+        if chosen.get("join", "") is None:  # the digests of earlier releases lack it
+            del chosen["join"]
         return chosen | self._options | dict.fromkeys(self.files, True) | {"format": self.format}
 
     def _check_background(self) -> None:

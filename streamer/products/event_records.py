@@ -25,6 +25,10 @@ def id_prefix_for(scene: str) -> str:
 
 def record_of(event: Event, scene: str, id_prefix: str, row_offset: int = 0) -> EventRecord:
     """Whoever knows them fills in `time` and `meta`, which are those of the middle row."""
+    row, sample = event.centre or (
+        (event.first_row + event.last_row) / 2,
+        (event.first_sample + event.last_sample) / 2,
+    )
     return {
         "id": f"{id_prefix}{event.id}",
         "state": str(event.state),
@@ -36,6 +40,12 @@ def record_of(event: Event, scene: str, id_prefix: str, row_offset: int = 0) -> 
         "last_sample": int(event.last_sample),
         "pixels": int(event.pixels),
         "score": float(event.score),
+        "centre": [round(float(row + row_offset), 2), round(float(sample), 2)],
+        "fractions": {str(name): float(share) for name, share in event.fractions.items()},
+        "quantities": {
+            str(name): None if mean is None else float(mean)
+            for name, mean in event.quantities.items()
+        },
         "time": None,
         "replayed": False,
         "meta": {},

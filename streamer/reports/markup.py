@@ -2,13 +2,29 @@
 
 from collections.abc import Iterable
 from html import escape
+from pathlib import Path
 
 from deadlines import printable
+
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
 def text(value: object) -> str:
     """Safe between tags and in a quoted attribute."""
     return escape(printable(str(value)))
+
+
+def document(title: str, parts: Iterable[str]) -> str:
+    """One file with no script, which asks for nothing from outside."""
+    style = Path(__file__).with_name("page.css").read_text(encoding="utf-8")
+    head = (
+        '<!doctype html><html lang="en"><head><meta charset="utf-8">',
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
+        '<meta name="viewport" content="width=device-width,initial-scale=1">',
+        f'<title>{text(title)}</title><link rel="icon" href="data:,">',
+        f"<style>{style}</style></head><body>",
+    )
+    return "\n".join((*head, *parts, "</body></html>\n"))
 
 
 def section(title: str, body: str) -> str:

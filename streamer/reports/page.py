@@ -7,13 +7,12 @@ from deadlines import DeadlineReport
 from streamer.errors import InputError
 from streamer.products.report_schema import SceneReport, interpret
 from streamer.reports import scene_panels
-from streamer.reports.markup import facts, panel, section, text
+from streamer.reports.markup import document, facts, panel, section, text
 from streamer.reports.previews import Previews
 from streamer.reports.reading import load_report, load_timings
 from streamer.reports.wording import cheaper_options, counted, label, remarks, setting
 
 log = logging.getLogger(__name__)
-_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
 def draw_page(folder: Path, previews: Previews, unpaced: SceneReport | None = None) -> str:
@@ -21,15 +20,10 @@ def draw_page(folder: Path, previews: Previews, unpaced: SceneReport | None = No
     verdict, latency = _timing(folder, scene, deadline) if deadline else ("", "")
     missed = deadline is not None and not deadline.met
     cautions = facts(remarks(scene))
-    style = Path(__file__).with_name("page.css").read_text(encoding="utf-8")
     outcome = f"deadline {deadline.verdict}" if deadline else "unmixed"
-    return "\n".join(
+    return document(
+        f"{scene.scene}: {outcome}",
         (
-            '<!doctype html><html lang="en"><head><meta charset="utf-8">',
-            f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
-            '<meta name="viewport" content="width=device-width,initial-scale=1">',
-            f'<title>{text(scene.scene)}: {outcome}</title><link rel="icon" href="data:,">',
-            f"<style>{style}</style></head><body>",
             _header(scene, previews, paced=deadline is not None),
             verdict,
             _warnings(scene),
@@ -42,8 +36,8 @@ def draw_page(folder: Path, previews: Previews, unpaced: SceneReport | None = No
             "" if missed else latency,
             section("How it was run", f'<div class="setup">{_setup(scene)}</div>'),
             f"<footer>hsi-streamer {text(scene.version)} · positions count from 0",
-            "</footer></body></html>\n",
-        )
+            "</footer>",
+        ),
     )
 
 

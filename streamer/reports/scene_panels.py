@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
+from streamer.formats import Spectra
 from streamer.formats.palette import ERROR_COLOURS, Stops, material_colours, ramp, shades_of
 from streamer.products.event_records import EVENTS_FILE, EventRecord, events_in
 from streamer.products.report_schema import Endmember, Match, OutputImage, SceneReport
@@ -87,14 +88,15 @@ def materials(previews: Previews, endmembers: list[Endmember], own_file: str | N
     return section(
         "Materials",
         f"<style>{picked}{{opacity:1!important;stroke-width:3}}</style>"
-        f"{_spectra(previews, colours)}<small>{caption}</small>"
+        f"{spectra_panel('Endmember spectra', previews.endmembers, colours)}"
+        f"<small>{caption}</small>"
         f'<div class="cards{" matched" * matched}">{cards}</div>',
     )
 
 
-def _spectra(previews: Previews, colours: list[tuple[int, ...]]) -> str:
+def spectra_panel(title: str, endmembers: Spectra, colours: list[tuple[int, ...]]) -> str:
     """Broken where bands were dropped."""
-    endmembers, usable = previews.endmembers, usable_bands(previews.endmembers)
+    usable = usable_bands(endmembers)
     if not usable.any():
         return ""
     positions = np.array(endmembers.wavelengths_nm or range(len(usable)), float)
@@ -113,7 +115,7 @@ def _spectra(previews: Previews, colours: list[tuple[int, ...]]) -> str:
         key = text(_title(index, endmembers.names[index]))
         keys += f'<span class="material m{index}" {style}><i></i>{key}</span>'
     plot = chart(x, y, shapes, "The spectrum of each endmember")
-    return panel("Endmember spectra", f'{plot}<div class="legend keys">{keys}</div>')
+    return panel(title, f'{plot}<div class="legend keys">{keys}</div>')
 
 
 def _card(
@@ -235,8 +237,13 @@ def _scaled(values: np.ndarray, valid: np.ndarray, stops: Stops) -> Image.Image:
 
 
 def picture(image: Image.Image, previews: Previews, description: str, overlay: str = "") -> str:
-    width, height = fit(previews.lines, previews.samples, 1000, 1000)
-    coarse = " coarse" if max(previews.lines, previews.samples) <= 128 else ""
+    return framed(image, (previews.lines, previews.samples), description, overlay)
+
+
+def framed(image: Image.Image, shape: tuple[int, int], description: str, overlay: str) -> str:
+    """An image of a scene with so many lines and samples."""
+    width, height = fit(*shape, 1000, 1000)
+    coarse = " coarse" if max(shape) <= 128 else ""
     source = "data:image/png;base64," + base64.b64encode(as_png(image)).decode()
     return (
         f'<div class="picture{coarse}" style="--aspect:{width / height:.3f}">'

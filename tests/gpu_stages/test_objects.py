@@ -113,6 +113,6 @@ def test_the_final_objects_are_the_live_ones_where_the_materials_are_given():
     cube = np.concatenate([SPECTRA[np.zeros((2, 24), int)], cube])
     final = streamer.unmix(cube, fixed_endmembers=SPECTRA, objects=True).events
     assert len(final) > 10
-    assert [replace(x, name="") for x in final] == [
-        replace(x, name="") for _, x in live_events(cube)
+    assert [replace(x, name="", fractions={}) for x in final] == [
+        replace(x, name="", fractions={}) for _, x in live_events(cube)
     ]

@@ -1,4 +1,4 @@
-"""Known materials and undeclared fill give the CPU's result, live and final."""
+"""Known materials, a taught model and undeclared fill give the CPU's result, live and final."""
 
 import numpy as np
 import pytest
@@ -9,16 +9,20 @@ from sensor_sim import BeltRecipe, BeltScene
 from streamer.job.pipeline import Pipeline
 from streamer.scene_info import SceneInfo
 from tests.belt import with_bad_elements
+from tests.taught import PINNED, laid
 
 BELT = BeltScene(BeltRecipe(lines=20, samples=32, bands=24, stretch_lines=20))
 KNOWN = dict(zip((*BELT.names[1:], "belt"), (*BELT.spectra[1:], BELT.belt), strict=True))
 
 
-@pytest.mark.parametrize(
+each_backend = pytest.mark.parametrize(
     "backend",
     ["stand-in", "sanitized", pytest.param("device", marks=pytest.mark.gpu)],
     indirect=True,
 )
+
+
+@each_backend
 def test_a_belt_with_an_unknown_material_and_fill(backend, caplog):
     dark, white = BELT.dark().mean(axis=0), BELT.white().mean(axis=0)
     cube = ((BELT.read(8, 20) - dark) / (white - dark)).astype("f4")
@@ -47,3 +51,16 @@ def test_bad_elements_are_filled_as_on_the_cpu(backend):
     assert final.backend == "cuda" and len(rule.repair.places) == 4 and rule.columns.all()
     for abundances in final.abundances, live:
         np.testing.assert_allclose(abundances, wanted.abundances, atol=1e-3)
+
+
+@each_backend
+def test_a_model_with_a_quantity(backend, caplog):
+    cube, model = laid(["salt", "chalk"])[0], streamer.read_model(PINNED)
+    unmixer = OnlineUnmixer(model=model, backend=backend, lines=len(cube))
+    live = [result for line in cube for result in unmixer.push(line)]
+    final, wanted = unmixer.finish(), streamer.unmix(cube, model=model, backend="cpu")
+    assert "GPU failed" not in caplog.text and final.backend == "cuda"
+    assert set(wanted.classes.ravel()) == {2, 3, 4}
+    for name in "classes", "confidence", "moisture":
+        for image in final.images[name], [result.outputs[name] for result in live]:
+            np.testing.assert_allclose(image, wanted.images[name], atol=1e-3)

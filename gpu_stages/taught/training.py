@@ -1,0 +1,231 @@
+"""Choosing a classifier and its limits by cross-validation over whole objects."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtri, log_softmax, stdtrit
+
+from gpu_stages.arrays import Doubles, Flags, Indices
+from gpu_stages.spectra.teaching import Examples, strays_among
+from gpu_stages.taught.classifier import Classifier, describe
+from gpu_stages.taught.fitting import (
+    ENDLESS,
+    SHADE,
+    Belt,
+    Fit,
+    Limits,
+    Recipe,
+    fit,
+    level_axes,
+)
+
+FOLDS = 5
+SHRINKAGES = 1.0, 0.3, 0.1, 0.03, 0.01, 0.001  # the first best stands noise that was not taught
+WORTHWHILE = 0.01  # of accuracy, which brightness or a network must gain
+CHOOSING_PIXELS = 6000  # about so many are used to compare recipes
+FOREIGN_ROUNDS = 12  # beyond so many classes, several are left out at a time
+DARK_BELT = 3.0  # a class that is this many times darker than all others is treated as a belt
+CLEAR_OF_BELT = 2.0  # the least ratio of an object's contrast to that of an even belt
+RIM_CONTRAST = 0.1  # of an object's own: a pixel with less is two thirds belt
+USUAL_PRICE = 0.01  # whoever allows more unknowns wants tighter limits, not room for drift
+RESIDUAL_MARGIN = 2.0  # keeps the residual's limit from adding to the distance's price
+
+
+class Trained(NamedTuple):
+    classifier: Classifier
+    recipe: Recipe
+    # Each (n,) by example, from 0, with p for unknown and -1 where there is no such trial.
+    left_out: Indices  # its class by a classifier that never saw its object
+    as_foreign: Indices  # and by one that never saw its class
+
+
+def find_belt(examples: Examples, background: int) -> Belt:
+    """background is the class that is known to be one, or -1."""
+    kinds = np.unique(examples.classes)
+    medians = np.array([np.median(examples.spectra[examples.classes == x], axis=0) for x in kinds])
+    lengths = np.linalg.norm(medians, axis=1)
+    if len(kinds) < 2:
+        return Belt()
+    if background < 0 and DARK_BELT * lengths.min() < np.sort(lengths)[1]:
+        background = int(kinds[lengths.argmin()])
+    if background < 0:
+        return Belt()
+    spectrum = medians[np.searchsorted(kinds, background)]
+    if len(spectrum) < 4 or not spectrum.any():  # no axis would be left for the shape
+        return Belt(background)
+    contrast = _smooth_contrast(examples.spectra, spectrum)
+    # Quantiles, since bits of objects lie outside their rectangles, and belt inside.
+    most = float(np.quantile(contrast[examples.classes == background], 0.9))
+    usual = [np.quantile(contrast[examples.classes == x], 0.75) for x in kinds if x != background]
+    return (
+        Belt(background, spectrum, most)
+        if min(usual) > CLEAR_OF_BELT**2 * most
+        else Belt(background)
+    )
+
+
+def mislabelled(examples: Examples, belt: Belt) -> Flags:
+    """(n,) the pixels that are not of their object, such as the belt in a rectangle's corners."""
+    objects = np.unique(examples.regions, return_inverse=True)[1]
+    stray = strays_among(examples)
+    stray &= (np.bincount(objects, stray) < np.bincount(objects) / 2)[objects]
+    if belt.spectrum is not None:
+        contrast = _smooth_contrast(examples.spectra, belt.spectrum)
+        order = np.lexsort((contrast, objects))
+        sizes = np.bincount(objects)
+        high = contrast[order][np.cumsum(sizes) - 1 - sizes // 10][objects]
+        rim = (contrast < RIM_CONTRAST * high) | (contrast < CLEAR_OF_BELT * belt.contrast)
+        stray |= rim & (high > CLEAR_OF_BELT**2 * belt.contrast) & (examples.classes != belt.kind)
+    return stray
+
+
+def train(examples: Examples, count: int, belt: Belt, max_unknown: float) -> Trained:
+    """Of count classes, which all have examples. A region is an object."""
+    folds = _folds_by_object(examples)
+    few = _thinned(examples.classes, CHOOSING_PIXELS // count)
+    shaped = (examples.classes != belt.kind) | (belt.spectrum is None)
+    recipe = _choose(examples.where(few & shaped), folds[few & shaped], count, belt)
+    whole = fit(examples, count, belt, recipe)
+    turns = [folds == fold for fold in np.unique(folds[folds >= 0])]
+    fits = [fit(examples.where(~held), count, belt, recipe) for held in turns]
+    trials = [(each, held & shaped) for each, held in zip(fits, turns, strict=True)]
+    if not any(held.any() for _, held in trials):
+        trials = [(whole, shaped)]
+    limits = _limits(examples, trials, belt, max_unknown)
+    left_out = np.full(len(folds), -1)
+    for each, held in zip(fits, turns, strict=True):
+        left_out[held] = each.limited(limits).classify(examples.spectra[held])
+    as_foreign = np.full(len(folds), -1)
+    products = np.setdiff1d(np.arange(count), [belt.kind])
+    for turn in range(min(len(products), FOREIGN_ROUNDS) if len(products) > 1 else 0):
+        held = np.isin(examples.classes, products[turn::FOREIGN_ROUNDS])
+        without = fit(examples.where(few & ~held), count, belt, recipe).limited(limits)
+        as_foreign[held] = without.classify(examples.spectra[held])
+    return Trained(whole.limited(limits), recipe, left_out, as_foreign)
+
+
+def _smooth_contrast(spectra: Doubles, belt: Doubles) -> Doubles:
+    """(n,) over the belt, less the noise that second differences show."""
+    pixels = describe(spectra, None, level_axes(len(belt), belt))
+    rough = np.diff(pixels.shapes, 2, axis=1)
+    noise = np.median(np.abs(rough), axis=1) ** 2 * 1.48**2 / 6 * len(belt)
+    # A little noise stays on the few axes that the classifier will have.
+    return pixels.contrast * np.maximum(1 - noise, min(1, 16 / len(belt)))
+
+
+def _folds_by_object(examples: Examples) -> Indices:
+    """(n,) A class with one object is halved, and one with a single pixel is in no fold."""
+    folds, start = np.full(len(examples.classes), -1), 0
+    for kind in np.unique(examples.classes):
+        own = examples.classes == kind
+        ranks = np.unique(examples.regions[own], return_inverse=True)[1]
+        if not ranks.any():
+            ranks = 2 * np.arange(len(ranks)) // len(ranks)
+        if ranks.any():
+            folds[own] = (start + ranks) % FOLDS
+            start += ranks.max() + 1
+    return folds
+
+
+def _halves_of_objects(examples: Examples) -> Indices:
+    """(n,) 0 in the first half of each object, and 1 in the second."""
+    objects = np.unique(examples.regions, return_inverse=True)[1]
+    sizes = np.bincount(objects)
+    places = np.argsort(np.argsort(objects, kind="stable")) - (np.cumsum(sizes) - sizes)[objects]
+    return np.where(sizes[objects] > 1, 2 * places // sizes[objects], -1)
+
+
+def _thinned(classes: Indices, most: int) -> Flags:
+    """(n,) up to so many examples of each class, evenly spaced."""
+    chosen = np.zeros(len(classes), bool)
+    for kind in np.unique(classes):
+        rows = np.flatnonzero(classes == kind)
+        chosen[rows[np.linspace(0, len(rows) - 1, most).astype(int)]] = True
+    return chosen
+
+
+def _choose(examples: Examples, folds: Indices, count: int, belt: Belt) -> Recipe:
+    """The simplest recipe that no other clearly beats, under light that varies.
+
+    A few objects that differ much cannot tell recipes apart, so each recipe is also tried on the
+    objects' halves, and the two accuracies count alike.
+    """
+    if len(np.unique(examples.classes)) < 2:
+        return Recipe(SHRINKAGES[0])
+    shade = np.exp(np.random.default_rng(0).normal(0, SHADE, (len(folds), 1)))
+    splits = [x for x in (folds, _halves_of_objects(examples)) if x.max() > 0]
+
+    def accuracy(recipe: Recipe) -> float:
+        shares = []
+        for split in splits:
+            right = np.zeros(len(split))
+            for held in (split == fold for fold in np.unique(split[split >= 0])):
+                trial = fit(examples.where(~held), count, belt, recipe)
+                scores = trial.scores(
+                    trial.draft.describe(examples.spectra[held] * shade[held]).inputs
+                )
+                right[held] = scores.argmax(axis=1) == examples.classes[held]
+            tried = np.unique(examples.classes[split >= 0])
+            shares.append(
+                np.mean([right[(split >= 0) & (examples.classes == x)].mean() for x in tried])
+            )
+        return float(np.mean(shares)) if shares else 1.0
+
+    best, best_accuracy = Recipe(SHRINKAGES[0]), -1.0
+    for recipe in map(Recipe, SHRINKAGES):
+        if best_accuracy < 1 and (found := accuracy(recipe)) > best_accuracy:
+            best, best_accuracy = recipe, found
+    for addition in "brightness", "network":
+        recipe = best._replace(**{addition: True})
+        needed = best_accuracy + WORTHWHILE
+        if needed < 1 and (found := accuracy(recipe)) >= needed:
+            best, best_accuracy = recipe, found
+    return best
+
+
+def _limits(
+    examples: Examples, trials: list[tuple[Fit, Flags]], belt: Belt, max_unknown: float
+) -> Limits:
+    """From the pixels that each fit did not see."""
+    parts = []
+    for each, held in trials:
+        pixels = each.draft.describe(examples.spectra[held])
+        scores = each.scores(pixels.inputs)
+        distances = each.distances(pixels, scores.argmax(axis=1))
+        residuals = each.residuals(examples.spectra[held], pixels, scores.argmax(axis=1))
+        parts.append((np.flatnonzero(held), scores, distances, residuals))
+    rows, scores, distances, residuals = map(np.concatenate, zip(*parts, strict=True))
+    # Discriminants are too sure of themselves: scale the scores to the best log-likelihood.
+    factors = np.geomspace(1, 1e-3, 19)
+    truth = np.arange(len(rows)), examples.classes[rows]
+    sharpness = max(factors, key=lambda x: log_softmax(x * scores, axis=1)[truth].mean())
+    limits = np.full((2, scores.shape[1]), ENDLESS)
+    if max_unknown:
+        named, objects = scores.argmax(axis=1), examples.regions[rows]
+        limits[0] = _upper_limits(distances, named, objects, max_unknown, len(limits[0]))
+        limits[0] = np.maximum(limits[0], chdtri(trials[0][0].draft.centres.shape[1], max_unknown))
+        limits[1] = _upper_limits(residuals, named, objects, max_unknown, len(limits[0]))
+        limits[1] *= RESIDUAL_MARGIN
+        if belt.kind >= 0:  # each of its unknown pixels may be a false object
+            limits[:, belt.kind] *= 9
+    generosity = USUAL_PRICE / max(max_unknown, USUAL_PRICE)
+    return Limits(limits[0], limits[1], generosity, float(sharpness))
+
+
+def _upper_limits(
+    values: Doubles, classes: Indices, objects: Indices, share: float, count: int
+) -> Doubles:
+    """(count,) by class, what at most this share of the pixels of new objects will exceed.
+
+    A quantile cannot see beyond the objects that it was given. So the limit is also at least
+    Student's prediction bound for the logarithms, with as many observations as there are objects.
+    """
+    logarithms = np.log(values + 1e-30)
+    seen = max(len(np.unique(objects)), 3)
+    deviations = stdtrit(seen - 1, 1 - share) * np.sqrt(1 + 1 / seen)
+    limits = np.full(count, np.exp(logarithms.mean() + deviations * logarithms.std()))
+    for kind in np.unique(classes):
+        limits[kind] = max(
+            limits[kind], np.quantile(values[classes == kind], 1 - share, method="higher")
+        )
+    return np.minimum(limits, ENDLESS / 1e6)
