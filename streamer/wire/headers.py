@@ -14,6 +14,8 @@ MAX_COUNT = 2**53
 MAX_BLOCK_LINES = 256
 MAX_META_KEYS = 32
 LAST_UNIX_TIME = 1e11  # in the year 5138, so that milliseconds are not taken for seconds
+_LEAST_SCALE = 1e-20  # well within float32, in which spectra are scaled by it
+_MOST_SCALE = 1e20
 _LEAST_DURATION_S = 1e-9
 _MOST_DURATION_S = 1e9
 
@@ -93,7 +95,7 @@ class Description(Schema):
     fwhm_nm: PerBand = None
     good_bands: PerBand = None
     ignore_value: int | float | None = None
-    reflectance_scale: Annotated[int, Field(gt=0)] | Positive | None = None
+    reflectance_scale: Annotated[int | float, Field(ge=_LEAST_SCALE, le=_MOST_SCALE)] | None = None
     endmembers: Annotated[int, Field(ge=1, le=MAX_BANDS + 1)] | None = None
     georeference: dict[str, str] | None = None
     exposure: Positive | None = None

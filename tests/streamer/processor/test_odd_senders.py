@@ -1,87 +1,14 @@
-"""The processor behind the real protocol, fed by a sender whose rows and values are odd."""
+"""No row number and no value that a sender gives harms another line, or ends the processor."""
 
 import json
-import threading
-from collections import deque
-from unittest.mock import patch
+import random
 
-import numpy as np
 import pytest
 
 from streamer.job.pipeline import Pipeline
-from streamer.processor.daemon import Processor
-from streamer.processor.observer import Observer, Observers
-from streamer.processor.options import Storage, Timing
 from streamer.products.event_records import events_in
-from streamer.wire import messages
-from streamer.wire.receiver_protocol import ProcessorSide
-
-SAMPLES, BANDS = 8, 4
-SPECTRA = np.array([[0.2, 0.2, 0.2, 0.2], [0.3, 0.5, 0.7, 0.9]])
-SORTER = {
-    "materials": {"belt": SPECTRA[:1], "PET": SPECTRA[1:]},
-    "objects": True,
-    "background": ["belt"],
-}
-
-
-def belt(row):
-    """An object of 6 lines x 3 samples begins at rows 2, 12, 22 and so on."""
-    pixels = np.tile(SPECTRA[0], (SAMPLES, 1))
-    if 2 <= row % 10 < 8:
-        pixels[2:5] = SPECTRA[1]
-    return (pixels + np.random.default_rng(row).normal(0, 0.002, pixels.shape)).astype("<f4")
-
-
-def scene(name, rows, **description):
-    """A plain sender's messages, as (type, fields, second frame)."""
-    shape = {"samples": SAMPLES, "bands": BANDS, "dtype": "float32"}
-    lines = [("line", {"scene": name, "row": row}, belt(row).tobytes()) for row in rows]
-    start = "start", {"scene": name, "name": name, **shape, **description}, None
-    return [start, *lines, ("end", {"scene": name}, None)]
-
-
-class Wire(Observer):
-    """A Receiver without its socket. Each message takes a tenth of a second on its own clock."""
-
-    clock_offset_s, clock_offset_estimated = 0.0, False
-
-    def __init__(self, sent):
-        self.sent, self.now, self.errors = deque(sent), 0.0, []
-        self.side = ProcessorSide(lambda *_: None, lambda: self.now, "here")
-        self.counters, self.woken = self.side.counters, threading.Event()
-
-    def poll(self, *_):
-        self.now += 0.1
-        if self.sent:
-            kind, fields, payload = self.sent.popleft()
-            header = messages.encode(kind, **fields)
-            self.side.receive([header] if payload is None else [header, payload], self.now)
-        elif not self.side.events:
-            self.processor.stop()
-            self.woken.wait(0.002)
-            self.woken.clear()
-        self.side.tick()
-        events, self.side.events[:] = self.side.events.copy(), []
-        return events
-
-    def wake(self):
-        self.woken.set()
-
-    def acknowledge(self, scene_id, through_row=None, error=None, carry=None):
-        pass
-
-    def notice(self, kind, text):
-        self.errors += [text] * (kind == "error")
-
-
-def serve(sent, out, pipeline, observers=(), **storage):
-    wire = Wire(sent)
-    with patch("streamer.processor.archive.finisher.PictureProcess"), patch("os.fsync"):
-        parts = Storage(out, 2**24, **storage), Timing(), Observers([wire, *observers])
-        wire.processor = Processor(wire, pipeline, *parts)
-        wire.processor.run()
-    return wire
+from tests.streamer.processor import odd_senders
+from tests.streamer.processor.odd_senders import SORTER, check_survives, odd_scene, scene, serve
 
 
 def objects_in(out):
@@ -109,3 +36,13 @@ def test_a_long_jump_is_counted_and_pads_no_product(tmp_path, before):
     assert sum(each["lost"] for each in counts) == 100_000 - before
     assert sum(path.stat().st_size for path in tmp_path.glob("*/*")) < 100_000
     assert len(objects_in(tmp_path)) == len(rows) // 10
+
+
+def test_a_good_scene_follows_every_extreme_value_in_every_field(tmp_path):
+    """All meet the wire, and a draw the processor. benchmarks/extreme_values.py gives it all."""
+    cases = odd_senders.distinct_cases()
+    assert {"start", "line", "lines", "reference", "end"} <= {kind for kind, *_ in cases}
+    scenes = [odd_scene(f"odd-{at}", *case) for at, case in enumerate(cases)]
+    pipeline = Pipeline("cpu", **SORTER)
+    check_survives(random.Random(0).sample(scenes, 40), tmp_path, pipeline, products=False)
+    check_survives(random.Random(1).sample(scenes, 4), tmp_path, pipeline)
