@@ -19,14 +19,13 @@ def command(connect: str, **values: Any) -> None:
     Example:
       streamer events --connect tcp://127.0.0.1:5578
     """
-    import json
-
     from streamer.runtime.nonblocking_output import print_line
+    from streamer.runtime.rotating_log import json_text
     from streamer.telemetry.subscriber import Subscriber
     from streamer.wire import load_keys
 
     keys = load_keys(values["key"], peer=values["peer"])
     with Subscriber(connect, keys=keys, lines=False) as subscriber:
         for event in subscriber.events():
-            if not print_line(json.dumps(event)):
+            if not print_line(json_text(event)):
                 return
