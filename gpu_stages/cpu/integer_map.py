@@ -18,7 +18,7 @@ from gpu_stages.cpu.compiled import rounding
 from gpu_stages.jit.loader import for_fixed_types
 
 ABUNDANCE_ERROR = 8e-5  # at most. The rest of 1e-4 is for the float32 step
-COORDINATE_ERROR = 5e-7  # of the lengths of the factors: half of what a search allows float32
+COORDINATE_ERROR = 8e-7  # at most, of the factors' lengths. A search allows 1e-6
 WHITENED_REACH = 6  # standard deviations within which nearly all pixels lie
 LARGEST_COUNT = 2**15 - 1
 MASK_WIDTH = 16
