@@ -169,6 +169,13 @@ class Settings:
         return self.skewers or USUAL_SKEWERS[self.extract]
 
     @property
+    def window_step(self) -> str:
+        """The name of the windowed step that works on lines as they come, if there is one."""
+        if not self.window_delay_lines:
+            return ""
+        return "spp" if self.spp else self.extract
+
+    @property
     def window_delay_lines(self) -> int:
         """How many further lines a pixel's window needs before the pixel can be chosen live."""
         if self.fixed_endmembers is not None:

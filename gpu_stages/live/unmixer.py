@@ -329,7 +329,7 @@ class LiveUnmixer:
             seconds["reduction"] = summed - began
         if self._window is not None:
             self._window.catch_up()
-            seconds["spp" if self._settings.spp else self._settings.extract] = clock() - summed
+            seconds[self._settings.window_step] = clock() - summed
         elif not (self._watch.lines or tracker.learner.has_work()):
             return
         with Stopwatch(clock).running("endmembers" if self._learns else "clean") as watch:

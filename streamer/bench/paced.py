@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from deadlines import SceneTimer
+from deadlines.costs import FINAL, LIVE, rows_of
 from sensor_sim import Pacer
 from streamer.bench.workload import LOOPBACK, Workload
 from streamer.errors import StreamerError
@@ -49,7 +50,9 @@ def measure(
         "floor_ms": median(floors),
         "floor_lines_per_s": len(pixels) / median(unpaced),
         "busy_over_floor": median(ratios),
-        **_medians(reports, ("budget_ms", "busy_ms", "cpu_ms", "tail_ms")),
+        **_medians(reports, ("budget_ms", "busy_ms", "cpu_ms", "tail_ms", "max_line_rate")),
+        "costs_ms": _median_costs(reports),
+        "methods": reports[0]["methods"],
         "latency_ms": _medians([report["latency_ms"] for report in reports], PERCENTILES),
         "idle_latency_ms": _medians(idle, PERCENTILES),
         "verdicts": [report["verdict"] for report in reports],
@@ -103,7 +106,13 @@ def _idle_latency(workload: Workload, period_s: float) -> dict[str, float]:
 
 
 def _medians(rows: list[dict[str, Any]], keys: tuple[str, ...]) -> dict[str, float]:
-    return {key: median(row[key] for row in rows) for key in keys}
+    return {key: median(row[key] or 0 for row in rows) for key in keys}
+
+
+def _median_costs(reports: list[dict[str, Any]]) -> dict[str, dict[str, float]]:
+    costs = [report["costs_ms"] for report in reports]
+    steps = [step for step in costs[0] if all(step in each for each in costs)]
+    return {step: _medians([each[step] for each in costs], (LIVE, FINAL)) for step in steps}
 
 
 def render(figures: list[dict[str, Any]]) -> str:
@@ -115,12 +124,18 @@ def render(figures: list[dict[str, Any]]) -> str:
     def column(template: str) -> list[str]:
         return [template.format(**each) for each in figures]
 
+    costs: dict[str, list[str]] = {}
+    for place, each in enumerate(figures):
+        for cost in rows_of(each["costs_ms"], each["methods"]):
+            cells = costs.setdefault(cost.label, [""] * len(figures))
+            cells[place] = f"{cost.live_ms:.0f} live + {cost.final_ms:.0f} final"
     rows = {
         "": column("{scene}"),
         "samples x bands, p": column("{samples} x {bands}, {endmembers}"),
         "verdicts": [", ".join(each["verdicts"]) for each in figures],
         "floor F": column("{floor_ms:.0f} ms"),
         "busy": column("{busy_ms:.0f} ms = {busy_over_floor:.2f} F"),
+        **{f"  {label}": cells for label, cells in costs.items()},
         "CPU time": column("{cpu_ms:.0f} ms"),
         "tail": column("{tail_ms:.0f} ms of {budget_ms:.0f}"),
         "line period": column("{line_period_ms:.2f} ms"),
@@ -130,10 +145,11 @@ def render(figures: list[dict[str, Any]]) -> str:
         "peak MB, scene by scene": [
             ", ".join(f"{peak:.0f}" for peak in each["peak_memory_mb"]) for each in figures
         ],
+        "on time, estimated": column("{max_line_rate:.0f} lines/s"),
         "unpaced F would allow": column("{floor_lines_per_s:.0f} lines/s"),
     }
     if "sustained_lines_per_s" in figures[0]:
-        rows["sustained"] = column("{sustained_lines_per_s:.0f} lines/s")
+        rows["sustained, even if late"] = column("{sustained_lines_per_s:.0f} lines/s")
         rows["  over AVIRIS, over F"] = column(
             "{sustained_over_aviris:.1f}, {sustained_over_floor:.2f}"
         )

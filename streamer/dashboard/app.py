@@ -23,6 +23,7 @@ from streamer.dashboard.layout import PAGES, Places, arrange
 from streamer.dashboard.redraw import Cadence
 from streamer.dashboard.state import State
 from streamer.dashboard.styled_text import PLAIN, Picture, Row, View
+from streamer.dashboard.verdict import verdict_of
 from streamer.dashboard.waterfall import Waterfall
 from streamer.errors import StreamerError
 from streamer.runtime.system import JOB_CONTROL_SIGNALS, handle_signals
@@ -102,13 +103,13 @@ class Dashboard(App[StreamerError | None]):
             "right,down": "material(1)",
             "left,up": "material(-1)",
             "c": "colour",
+            "n": "processor",
         }.items()
     ]
 
     def __init__(
         self,
-        listener: Listener,
-        *,
+        *listeners: Listener,
         until: Callable[[], bool] = lambda: False,
         own_processor: bool = False,
         interval_s: float = REDRAW_EVERY_S,
@@ -116,8 +117,9 @@ class Dashboard(App[StreamerError | None]):
     ) -> None:
         super().__init__(ansi_color=True)
         self.theme = "ansi-dark"  # which leaves the terminal its own colours, dark or light
-        self.state = State(None if own_processor else listener.endpoint)
-        self._listener, self._until, self._now = listener, until, clock
+        self._watched = {x: State(None if own_processor else x.endpoint) for x in listeners}
+        self.state = self._watched[listeners[0]]  # the one that is shown in full
+        self._until, self._now = until, clock
         self._interval_s, self._redraw_at = interval_s, 0.0
         self._cadence = Cadence()
         self._view = View(coloured=not os.environ.get("NO_COLOR"))
@@ -128,6 +130,10 @@ class Dashboard(App[StreamerError | None]):
         quitting = "stop" if own_processor else "quit"
         self._painters: dict[str, Painter] = {
             "banner": banner.draw_banner,
+            "processors": lambda _, __, width, ___: banner.draw_processors(
+                list(self._watched.values()), self.state, width
+            ),
+            "costs": latency.draw_costs,
             "timeline": latency.draw_timeline,
             "distribution": latency.draw_distribution,
             "parts": latency.draw_parts,
@@ -163,7 +169,8 @@ class Dashboard(App[StreamerError | None]):
         """It listens also while paused, so that no backlog builds up."""
         now = self._now()
         try:
-            self.state.catch_up(self._listener, now)
+            for listener, state in self._watched.items():
+                state.catch_up(listener, now)
         except StreamerError as error:
             self.exit(error)
         if self._until():
@@ -200,6 +207,13 @@ class Dashboard(App[StreamerError | None]):
             layer = self._view.layer + (self._view.picture == "output")
             self._choose(replace(self._view, picture="output", layer=layer))
 
+    def action_processor(self) -> None:
+        states = list(self._watched.values())
+        self.state = states[(states.index(self.state) + 1) % len(states)]
+        self._paused_at = None
+        self._painters["waterfall"] = Waterfall().draw  # which keeps the rows that it has painted
+        self._draw()
+
     def action_colour(self) -> None:
         self._choose(replace(self._view, coloured=not self._view.coloured))
 
@@ -209,9 +223,13 @@ class Dashboard(App[StreamerError | None]):
 
     def _draw(self, only: Container[str] | None = None) -> None:
         state = self._paused_at or self.state
-        parts = len(latency.parts_of(state)) or _USUAL_PARTS
+        bars = {"parts": len(latency.parts_of(state)) or _USUAL_PARTS}
+        if costs := state.costs_a_line:
+            bars["costs"] = len(costs)
+            if verdict_of(state).culprit is None:  # or else the part at fault must show
+                bars["parts"] = bars.pop("parts")
         page = "help" if self._helping else self._page
-        places = arrange(*self._extent, page, parts, bool(state.objects))
+        places = arrange(*self._extent, page, bars, bool(state.objects), len(self._watched))
         places = {name: region for name, region in places.items() if min(region.size) > 0}
         if places != self._places:
             self._places, only = places, None

@@ -64,6 +64,22 @@ def draw_banner(state: State, _: View, width: int, height: int) -> list[Row]:
     return rows + [[text(line, ink)] for line in lines[1:]]
 
 
+def draw_processors(states: list[State], shown: State, width: int) -> list[Row]:
+    """A row for each. `▶` marks the one that the rest of the screen is about."""
+    rows = []
+    for state in states:
+        verdict = verdict_of(state)
+        about = [state.endpoint or ""]
+        if (scene := state.scene) is not None:
+            lines = scene.progress.lines
+            about += scene.name, f"late {lines.late}", f"lost {lines.lost}"
+        mark, key = ("▶ ", "") if state is shown else ("  ", "  (n)")
+        word = text(f"{verdict.word:<8}", MOODS[verdict.mood] + BOLD)
+        rest = abridged(" · ".join(about), max(width - len(key) - 10, 1))
+        rows.append([text(mark, BOLD), word, text(rest), text(key, FAINT)])
+    return rows
+
+
 def _facts(state: State, width: int) -> list[Row]:
     outcome, scene = state.outcome, state.scene
     back_end = f"{state.backend} back end" if state.backend else ""

@@ -10,6 +10,7 @@ _HELP = {
         ("o", "picture: a stage's output, such as anomaly; again for the next"),
         ("c", "colour on or off; without it, each material has a symbol"),
         ("tab", "next page: overview, large picture, journal, timing"),
+        ("n", "the next processor, where several are watched"),
         ("space", "pause the screen; the processor goes on"),
         ("q", "quit"),
     ),

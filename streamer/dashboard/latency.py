@@ -7,7 +7,7 @@ from rich.style import Style
 
 from deadlines import Latency, LineCounts
 from streamer.dashboard import styled_text
-from streamer.dashboard.state import State, window_of
+from streamer.dashboard.state import State, window_s
 from streamer.dashboard.styled_text import (
     ALARM,
     BAD,
@@ -32,8 +32,7 @@ def draw_timeline(state: State, _: View, width: int, height: int) -> list[Row]:
     if scene is None or not len(state.latencies_ms) or height < 4 or columns < 1:
         return [styled_text.title("Latency", width)]
     deadline = scene.progress.line_deadline_ms
-    per_column = math.ceil(window_of(scene) / columns)
-    typical, worst = _by_column(state, per_column, columns)
+    typical, worst, has_lines = _by_column(state, window_s(scene) / columns, columns)
     top = styled_text.round_up(max(2 * deadline, np.nan_to_num(worst).max()))
     above = max(1, (height - 2) // 3)
     below = height - 2 - above
@@ -46,26 +45,34 @@ def draw_timeline(state: State, _: View, width: int, height: int) -> list[Row]:
     labels = {below + above: _brief(top), below: _brief(deadline), 0: "0"}
     if below >= 5 and below % 2:
         labels[below // 2] = _brief(deadline / 2)
-    span = _brief(window_of(scene) * scene.period_ms)
+    span = _brief(1e3 * window_s(scene))
     key = text("▆", GOOD), text(" median ", FAINT), text("•"), text(" worst", FAINT)
     rows = [styled_text.title(f"Latency, last {span}", width, *key)]
     for y in reversed(range(height - 1)):
-        cells = [_timeline_cell(y, below, *pair) for pair in levels]
-        cells += [("╌" if y == below else " ", FAINT)] * (columns - len(cells))
+        empty = "╌" if y == below else " ", FAINT
+        cells = [
+            _timeline_cell(y, below, *pair) if is_filled else empty
+            for pair, is_filled in zip(levels, has_lines, strict=True)
+        ]
         label = text(f"{labels.get(y, ''):>{_AXIS - 1}} ", BOLD if y == below else FAINT)
         rows.append([label, *styled_text.runs(cells)])
     return rows
 
 
-def _by_column(state: State, per_column: int, columns: int) -> tuple[np.ndarray, np.ndarray]:
-    """Medians and maxima, NaN for lines without results. A line keeps its column's company."""
-    latencies = state.latencies_ms
-    before = (state.lines_seen - len(latencies)) % per_column
-    after = -(before + len(latencies)) % per_column
-    table = np.pad(latencies, (before, after), constant_values=np.nan).reshape(-1, per_column)
-    table = np.sort(table[-columns:], axis=1)  # NaN goes last
-    last, each = np.isfinite(table).sum(axis=1) - 1, np.arange(len(table))
-    return table[each, last // 2], table[each, last]
+def _by_column(state: State, column_s: float, columns: int) -> tuple[np.ndarray, ...]:
+    """Medians and maxima, NaN without results, and whether any line came. The last is now.
+
+    Columns are fixed on the clock, so a line keeps its company as the chart moves on.
+    """
+    places = columns - 1 + (state.line_times // column_s - state.now // column_s).astype(int)
+    has_lines = np.bincount(places.clip(0), minlength=columns)[:columns] > 0
+    typical, worst = np.full((2, columns), np.nan)
+    has_result = np.isfinite(state.latencies_ms)
+    for place in np.flatnonzero(has_lines):
+        if len(latencies := np.sort(state.latencies_ms[has_result & (places.clip(0) == place)])):
+            typical[place] = latencies[(len(latencies) - 1) // 2]
+            worst[place] = latencies[-1]
+    return typical, worst, has_lines
 
 
 def _timeline_cell(y: int, deadline_y: int, typical: float, worst: float) -> tuple[str, Style]:
@@ -148,6 +155,21 @@ def _histogram(latencies: np.ndarray, deadline: float, width: int, height: int) 
     return [*rows, [*axis, text(high.rjust(width - edge), FAINT)]]
 
 
+def draw_costs(state: State, _: View, width: int, height: int) -> list[Row]:
+    """The largest that fit, in the report's order. A bar is the step's share of them all."""
+    costs = state.costs_a_line
+    total = sum(cost.total_ms for cost in costs)
+    rows = [styled_text.title("Cost of a line", width, text(duration(total), FAINT))]
+    shown = sorted(costs, key=lambda cost: -cost.total_ms)[: height - 1]
+    label = min(styled_text.widest(cost.label for cost in shown), width // 2)
+    for cost in costs:
+        if cost in shown:
+            figure = text(f"{styled_text.padded(cost.label, label)}{duration(cost.total_ms):>8} ")
+            bar = styled_text.bar(cost.total_ms / total, max(width - label - 9, 1), GOOD)
+            rows.append([figure, *bar])
+    return rows
+
+
 def parts_of(state: State) -> dict[str, float]:
     outcome = state.outcome
     return outcome.report.parts_ms if outcome and outcome.report else state.parts_ms
@@ -156,14 +178,14 @@ def parts_of(state: State) -> dict[str, float]:
 def draw_parts(state: State, _: View, width: int, height: int) -> list[Row]:
     parts, culprit = parts_of(state), verdict_of(state).culprit
     if not parts:
-        return [styled_text.title("Where the time goes", width)]
+        return [styled_text.title("Parts of latency", width)]
     # A long queue runs over the scale, so that the stages beside it can still be compared.
     scale = styled_text.round_up(max(parts.values()))
     if state.scene is not None:
         scale = min(scale, state.scene.progress.line_deadline_ms)
     ranked = sorted(parts, key=lambda name: (name != culprit, -parts[name]))
     label = min(max(map(len, parts)), width // 2)
-    rows = [styled_text.title("Where the time goes", width, text(f"bar: {_brief(scale)}", FAINT))]
+    rows = [styled_text.title("Parts of latency", width, text(f"bar: {_brief(scale)}", FAINT))]
     for name, ms in parts.items():
         if name in ranked[: height - 1]:
             style = ALARM if name == culprit else PLAIN

@@ -7,14 +7,21 @@ _GUTTER = 2
 _THREE_COLUMNS, _TWO_COLUMNS, _ROOMY = 130, 72, 36  # from so many columns, columns and rows
 
 Places = dict[str, Region]
+# The panels of bars with how many each has. Where only one fits, that is the first.
+Bars = dict[str, int]
 
 
-def arrange(width: int, height: int, page: str, parts: int, objects: bool = False) -> Places:
-    """The regions of the panels on show. `parts` is the number of bars that the latency has."""
+def arrange(
+    width: int, height: int, page: str, bars: Bars, objects: bool = False, processors: int = 1
+) -> Places:
+    """The regions of the panels on show."""
     margin = int(width > 80)
     roomy = height >= _ROOMY
     screen = Region(margin, int(roomy), width - 2 * margin, height - roomy)
-    places = _stack(screen, 0, banner=5 if height >= 28 else 4, body=None, keys=1)
+    listed = processors if processors > 1 else 0
+    places = _stack(
+        screen, 0, processors=listed, banner=5 if height >= 28 else 4, body=None, keys=1
+    )
     if (body := places.pop("body", None)) is None:
         return places
     gap = int(roomy)
@@ -23,18 +30,18 @@ def arrange(width: int, height: int, page: str, parts: int, objects: bool = Fals
     if page == "journal":
         return places | _stack(body, gap, scenes=None, notices=None, **_objects(objects, None))
     if page == "timing":
-        return places | _timing(body, gap, parts)
+        return places | _timing(body, gap, bars)
     if page == "picture":
         picture, side = _split(body, body.width - min(max(body.width // 3, 36), 50))
         if width < _TWO_COLUMNS:
             return places | _stack(body, gap, waterfall=None, legend=body.height // 3)
         return places | {"waterfall": picture} | _materials(side, gap, objects)
     if not roomy:
-        return places | _compact(body, parts, objects)
+        return places | _compact(body, bars, objects)
     halves = _stack(body, gap, body=None, journal=height // 7)
     places["scenes"], places["notices"] = _split(halves["journal"], body.width * 11 // 20)
     if width < _TWO_COLUMNS:
-        return places | _timing(halves["body"], gap, parts)
+        return places | _timing(halves["body"], gap, bars)
     if width < _THREE_COLUMNS:
         left, right = _split(halves["body"], body.width // 2)
         seen = _seen(right, gap, objects)
@@ -42,17 +49,18 @@ def arrange(width: int, height: int, page: str, parts: int, objects: bool = Fals
         left, right = _split(halves["body"], body.width * 3 // 10)
         picture, side = _split(right, right.width * 3 // 5)
         seen = {"waterfall": picture} | _materials(side, gap, objects)
-    return places | _timing(left, gap, parts) | seen
+    return places | _timing(left, gap, bars) | seen
 
 
-def _compact(body: Region, parts: int, objects: bool) -> Places:
-    """The picture gets a column to itself, and only the longest parts of the latency show."""
+def _compact(body: Region, bars: Bars, objects: bool) -> Places:
+    """The picture gets a column to itself, and only the longest bars show."""
     if body.width < _TWO_COLUMNS - 2:
-        return _timing(body, 0, parts)
+        return _timing(body, 0, bars)
     left, right = _split(body, max(body.width * 2 // 5, 39))
     short = body.height // 6
-    bars = min(1 + parts, short + 1)
-    told = _stack(left, 0, timeline=None, distribution=3, parts=bars, scenes=short, notices=short)
+    name, count = next(iter(bars.items()))
+    first = {name: 1 + min(count, short)}
+    told = _stack(left, 0, timeline=None, distribution=3, **first, scenes=short, notices=short)
     return told | _seen(right, 0, objects)
 
 
@@ -66,10 +74,12 @@ def _objects(shown: bool, height: int | None) -> dict[str, int | None]:
     return {"objects": height} if shown else {}
 
 
-def _timing(column: Region, gap: int, parts: int) -> Places:
-    bars = min(1 + parts, column.height // 2)
-    spread = max((column.height - bars) // 3, 5) if column.height - bars >= 10 else 3
-    return _stack(column, gap, timeline=None, distribution=spread, parts=bars)
+def _timing(column: Region, gap: int, bars: Bars) -> Places:
+    most = column.height // (len(bars) + 1) - gap * (len(bars) - 1)
+    heights = {name: min(1 + count, most) for name, count in sorted(bars.items())}
+    rest = column.height - sum(heights.values())
+    spread = max(rest // 3, 5) if rest >= 10 + gap * len(bars) else 3
+    return _stack(column, gap, timeline=None, distribution=spread, **heights)
 
 
 def _materials(column: Region, gap: int, objects: bool) -> Places:

@@ -10,6 +10,8 @@ _TURNS = {
     "banner": (1, 0),
     "waterfall": (1, 0),
     "timeline": (2, 0),
+    "processors": (1, 0),
+    "costs": (2, 1),
     "parts": (2, 1),
     "distribution": (2, 1),
     "legend": (4, 0),

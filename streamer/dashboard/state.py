@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from deadlines import DeadlineReport, Progress, printable
+from deadlines.costs import Cost, rows_of
 from deadlines.schema import parse
 from streamer.telemetry.listener import Listener
 from streamer.telemetry.messages import FRAME, Message
@@ -18,7 +19,6 @@ WINDOW_S = 10.0  # of latencies on show
 FEWEST_LATENCIES, MOST_LATENCIES = 120, 8192
 ROWS_KEPT = 640
 _SWATHS_KEPT = 40
-_CHANGES_KEPT, _CHANGES_NAMED = 8, 3
 _MESSAGES_AT_A_TIME = 256
 
 
@@ -97,12 +97,13 @@ class State:
         self.scene: WatchedScene | None = None  # the one streaming, or else the last that was
         self.parts_ms: dict[str, float] = {}
         self.latencies_ms = np.empty(0)  # of the latest lines; NaN where there was no result
-        self.lines_seen = 0
+        self.line_times = np.empty(0)  # when each of them came, on the clock of `now`
         self.swaths: deque[Swath] = deque(maxlen=_SWATHS_KEPT)
         self.materials: ShownMaterials | None = None
         self.finished: list[Finished] = []
         self._told: list[LoggedNotice] = []  # by the processor
-        self._changes: deque[LoggedNotice] = deque(maxlen=_CHANGES_KEPT)
+        self._changes: list[LoggedNotice] = []  # one at most, which sums up those of materials
+        self._change_count = 0
         self._last_materials: ShownMaterials | None = None  # of this scene or an earlier one
         self.layers: dict[str, bool] = {}  # by name, whether it is a map of classes
         self.objects: list[Message] = []  # the latest, oldest first
@@ -140,6 +141,17 @@ class State:
         return self.finished[-1] if self.scene.key in keys else None
 
     @property
+    def costs_a_line(self) -> list[Cost]:
+        """Each step's milliseconds for one line: so far, and at last with the final pass."""
+        source: DeadlineReport | Progress | None = self.scene.progress if self.scene else None
+        if self.outcome and self.outcome.report:
+            source = self.outcome.report
+        if source is None or not (lines := source.lines.received - source.lines.skipped):
+            return []
+        rows = rows_of(source.costs_ms, source.methods)
+        return [x._replace(live_ms=x.live_ms / lines, final_ms=x.final_ms / lines) for x in rows]
+
+    @property
     def writing(self) -> bool:
         """Whether the scene that ended last has yet to be written."""
         written = (each.key for each in self.finished)
@@ -153,6 +165,9 @@ class State:
                 break
             self.take(*received)
             wait_s = 0.0
+        if self.scene is not None:
+            recent = self.line_times > now - window_s(self.scene)
+            self.latencies_ms, self.line_times = self.latencies_ms[recent], self.line_times[recent]
         if listener.was_dropped() and not self.ended:
             self.ended = "The processor has gone"
 
@@ -167,6 +182,8 @@ class State:
         if self.life not in (None, history["started"]):
             self.finished, self._last_materials = [], None
             self.scene, self.streaming, self._ended_key = None, False, None
+            self.latencies_ms = self.line_times = np.empty(0)
+            self.parts_ms, self._changes, self._change_count = {}, [], 0
         self.life, self.totals = history["started"], history["totals"]
         known = {each.number: each for each in self.finished}
         self.finished = [known.get(each["number"]) or _finished(each) for each in history["scenes"]]
@@ -195,16 +212,18 @@ class State:
         scene.progress = progress
         self.parts_ms = progress.parts_ms or self.parts_ms
         if news := min(progress.lines.received - before, len(frame["latency_ms"])):
-            self._take_latencies(scene, frame["latency_ms"][-news:])
+            # Earlier releases give no ages.
+            ages_s = frame.get("age_s", np.arange(news)[::-1] * scene.period_ms / 1e3)
+            self._take_latencies(frame["latency_ms"][-news:], self.now - ages_s[-news:])
             # A line that waited n periods has n others behind it.
             scene.queue = max(0, int(frame["waited_ms"][-1] / scene.period_ms))
             scene.advanced_at = self.now
         if "endmembers" in frame:
             self._take_model(frame)
 
-    def _take_latencies(self, scene: WatchedScene, latencies_ms: np.ndarray) -> None:
-        self.lines_seen += len(latencies_ms)
-        self.latencies_ms = np.concatenate([self.latencies_ms, latencies_ms])[-window_of(scene) :]
+    def _take_latencies(self, latencies_ms: np.ndarray, times: np.ndarray) -> None:
+        self.latencies_ms = np.concatenate([self.latencies_ms, latencies_ms])[-MOST_LATENCIES:]
+        self.line_times = np.concatenate([self.line_times, times])[-MOST_LATENCIES:]
 
     def _take_model(self, frame: Message) -> None:
         spectra, old = frame["endmembers"], self.materials
@@ -244,9 +263,15 @@ class State:
             for index, (before, now) in pairs
             if 0 <= before != now
         ]
-        if len(changes) > _CHANGES_NAMED:
-            changes = [f"{len(changes)} endmembers are other materials now"]
-        self._changes.extend(LoggedNotice(time.time(), "material", each) for each in changes)
+        if not changes:
+            return
+        self._change_count += len(changes)
+        text = changes[-1]
+        if self._change_count > 1:
+            text = f"{self._change_count} changes of material since; the last: {text}"
+        # It keeps the time of the first, so that it pushes no other notice aside.
+        since = self._changes[0].time if self._changes else time.time()
+        self._changes = [LoggedNotice(since, "material", text)]
 
     def _take_rows(self, frame: Message, ids: tuple[int, ...]) -> None:
         self.layers = {each["name"]: each["is_map"] for each in frame.get("layer_names", ())}
@@ -269,9 +294,10 @@ def _called(materials: ShownMaterials, index: int) -> str:
     return f"material {material}" + ("" if name == f"endmember {index + 1}" else f", {name}")
 
 
-def window_of(scene: WatchedScene) -> int:
-    """How many lines' latencies are on show."""
-    return min(max(round(1e3 * WINDOW_S / scene.period_ms), FEWEST_LATENCIES), MOST_LATENCIES)
+def window_s(scene: WatchedScene) -> float:
+    """For how long a line's latency is on show."""
+    period_s = scene.period_ms / 1e3
+    return min(max(WINDOW_S, FEWEST_LATENCIES * period_s), MOST_LATENCIES * period_s)
 
 
 def _finished(entry: Message) -> Finished:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from deadlines.costs import largest
 from deadlines.parts import OTHER, QUEUE, SENSOR, TRANSPORT, WAITS
 from streamer.dashboard.state import Finished, State, WatchedScene
 
@@ -36,12 +37,12 @@ def verdict_of(state: State) -> Headline:
         return Headline("READY", "idle", "The processor is waiting for a scene.")
     if not state.streaming:
         if scene.progress.verdict == "missed":
-            return _so_far(scene, state.parts_ms)
+            return _so_far(scene, state)
         return Headline("WRITING", "idle", "The scene has ended; the final pass makes its product.")
     stalled_s = state.now - scene.advanced_at
     if stalled_s > max(_STALLED_AFTER_S, _STALLED_AFTER_LINES * scene.period_ms / 1e3):
         return Headline("NO DATA", "bad", f"No line has had a result for {stalled_s:.0f} s.")
-    return _so_far(scene, state.parts_ms)
+    return _so_far(scene, state)
 
 
 def duration(ms: float) -> str:
@@ -62,7 +63,8 @@ def _final(outcome: Finished) -> Headline:
     return Headline("MISSED", "bad", outcome.report.explanation)
 
 
-def _so_far(scene: WatchedScene, parts_ms: dict[str, float]) -> Headline:
+def _so_far(scene: WatchedScene, state: State) -> Headline:
+    parts_ms = state.parts_ms
     progress, lines = scene.progress, scene.progress.lines
     deadline, p50 = duration(progress.line_deadline_ms), progress.latency_ms.p50
     lagging = bool(parts_ms) and (p50 is None or p50 > progress.line_deadline_ms)
@@ -70,20 +72,25 @@ def _so_far(scene: WatchedScene, parts_ms: dict[str, float]) -> Headline:
         if p50 is None:
             return Headline("ON TIME", "good", "The first lines are making a model.")
         if lagging:
-            return Headline("ON TIME", "good", *_blame(scene, parts_ms))
+            return Headline("ON TIME", "good", *_blame(scene, state))
         sentence = f"Keeping up: the latest lines take {duration(p50)}, and may take {deadline}."
         return Headline("ON TIME", "good", sentence)
     if lines.lost:
         sentence = f"{lines.lost} of the lines never came: check the sensor and the link."
         return Headline("BEHIND", "bad", sentence)
     if lagging or (parts_ms and progress.projected_busy_ms > progress.budget_ms):
-        return Headline("BEHIND", "bad", *_blame(scene, parts_ms))
+        return Headline("BEHIND", "bad", *_blame(scene, state))
     sentence = f"{lines.late} lines were late, which is too many; most are now within {deadline}."
     return Headline("BEHIND", "bad", sentence)
 
 
-def _blame(scene: WatchedScene, parts_ms: dict[str, float]) -> tuple[str, str]:
+def _blame(scene: WatchedScene, state: State) -> tuple[str, str | None]:
     """A queue dwarfs the slow stage that feeds it, so the stages are looked at first."""
+    costs, parts_ms = state.costs_a_line, state.parts_ms
+    total_ms = sum(cost.total_ms for cost in costs)
+    if (cost := largest(costs)) and total_ms > scene.period_ms:
+        took = f"A line costs {duration(total_ms)}, and one comes every {duration(scene.period_ms)}"
+        return f"{took}. The largest cost is {cost.label}, with {duration(cost.total_ms)}.", None
     work = {name: ms for name, ms in parts_ms.items() if name not in WAITS}
     too_slow = sum(work.values()) > _NEARLY_A_PERIOD * scene.period_ms
     suspects = work if too_slow else parts_ms

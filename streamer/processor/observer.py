@@ -77,6 +77,7 @@ class LiveStatus:
     model: NamedModel | None
     outputs: Sequence[Output]
     last: bool  # no more of its lines come
+    idle_s: float = 0.0  # since its latest line came
 
 
 @dataclass(frozen=True)

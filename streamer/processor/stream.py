@@ -165,12 +165,15 @@ class Stream:
     def _feed(self, cut: OpenCut, lines: Sequence[Line], live: bool, wait: bool = True) -> None:
         seen = lines
         plan = cut.plan
+        began = monotonic()
         if self._binned is not None and plan.refusal is None:
             seen = [replace(x, pixels=self._binned(x.pixels)) for x in seen]
         if plan.repair is not None:
             seen = [replace(x, pixels=plan.repair.applied(x.pixels)) for x in seen]
         if plan.mask is not None:
             seen = [replace(x, pixels=plan.mask.on_line(x.row, x.pixels)) for x in seen]
+        if seen is not lines:
+            cut.laps["clean"] += monotonic() - began
         if live and self._live is not None:
             self._live.take(cut, seen, wait)
         else:
@@ -267,8 +270,9 @@ class Stream:
             cut.discovers = self._live.unmixer.discovers
             began = monotonic()
             cut.handover = self._live.unmixer.rotate(cut.stop, lines)
-            if cut.handover.moments is not None:
-                cut.laps["reduction"] += monotonic() - began
+            if cut.handover.moments is not None:  # a window's last rows outweigh the sums
+                step = cut.plan.settings.window_step or "reduction"
+                cut.laps[step] += monotonic() - began
 
     def _cut_at_references(self) -> None:
         """End the newest cut where the calibration changes, so that a product has only one."""
@@ -356,4 +360,6 @@ class Stream:
         progress = replace(progress, costs_ms=costs_in_ms(cut.costs(model), {}), methods=methods)
         timings = cut.timer.timings(max(news, STATUS_LINES))
         period_s = cut.timer.line_period_s
-        return LiveStatus(cut.span, progress, timings, period_s, backend.name, named, outputs, last)
+        idle_s = monotonic() - timings.received.max(initial=cut.opened_at)
+        about = backend.name, named, outputs
+        return LiveStatus(cut.span, progress, timings, period_s, *about, last, idle_s)

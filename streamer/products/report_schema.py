@@ -111,6 +111,9 @@ class SceneReport:
     stream: StreamFacts = unless_empty(StreamFacts)
     memory_mb: dict[str, Number] = unless_empty(dict)
 
+    def options_in_effect(self) -> dict[str, Any]:
+        return {name: x for name, x in self.options.items() if name not in self.unused_options}
+
     def to_json(self, deadline: DeadlineReport | None = None) -> dict[str, Any]:
         return to_json(self) | (deadline.to_json() if deadline else {})
 

@@ -4,9 +4,11 @@ import logging
 from pathlib import Path
 
 from deadlines import DeadlineReport
+from deadlines.costs import rows_of
+from deadlines.text import room
 from streamer.errors import InputError
 from streamer.products.report_schema import SceneReport, interpret
-from streamer.reports import scene_panels
+from streamer.reports import cost_panel, scene_panels
 from streamer.reports.markup import document, facts, panel, section, text
 from streamer.reports.previews import Previews
 from streamer.reports.reading import load_report, load_timings
@@ -18,7 +20,8 @@ log = logging.getLogger(__name__)
 def draw_page(folder: Path, previews: Previews, unpaced: SceneReport | None = None) -> str:
     scene, deadline = (unpaced, None) if unpaced else interpret(load_report(folder / "report.json"))
     verdict, latency = _timing(folder, scene, deadline) if deadline else ("", "")
-    missed = deadline is not None and not deadline.met
+    rows = rows_of(scene.costs_ms, scene.methods)
+    costs = cost_panel.costs(rows, deadline is not None, room(deadline) if deadline else "")
     cautions = facts(remarks(scene))
     outcome = f"deadline {deadline.verdict}" if deadline else "unmixed"
     return document(
@@ -28,12 +31,13 @@ def draw_page(folder: Path, previews: Previews, unpaced: SceneReport | None = No
             verdict,
             _warnings(scene),
             cautions and f'<div class="panel remarks">{cautions}</div>',
-            latency if missed else "",
+            costs if deadline else "",
+            latency,
             scene_panels.maps(previews),
             scene_panels.objects(folder, previews, scene),
             scene_panels.outputs(folder, previews, scene),
             scene_panels.materials(previews, scene.endmembers, scene.input.get("scene")),
-            "" if missed else latency,
+            "" if deadline else costs,
             section("How it was run", f'<div class="setup">{_setup(scene)}</div>'),
             f"<footer>hsi-streamer {text(scene.version)} · positions count from 0",
             "</footer>",
@@ -64,8 +68,9 @@ def _warnings(scene: SceneReport) -> str:
 
 
 def _setup(scene: SceneReport) -> str:
-    options = {label(name): value for name, value in scene.options.items()}
-    chosen = [(name, setting(value)) for name, value in options.items() if value is not None]
+    options = {label(name): value for name, value in scene.options_in_effect().items()}
+    chosen = [(f"{step} by", name) for step, name in scene.methods.items() if name != step]
+    chosen += [(name, setting(value)) for name, value in options.items() if value is not None]
     machine = [("back end", scene.backend)]
     machine += [(f"why {scene.backend}", scene.backend_reason)] if scene.backend_reason else []
     machine += [(label(name), setting(value)) for name, value in scene.machine.items()]

@@ -127,7 +127,7 @@ def _breakdown(deadline: DeadlineReport) -> str:
             f"<td>{meter(ms / total if total > 0 else 0, name)}</td><td>{_ms(ms)}</td></tr>"
             for part, ms in parts.items()
         )
-    return panel("Where a line's time went", f"<table>{rows}</table>")
+    return panel("The parts of a line's latency", f"<table>{rows}</table>")
 
 
 def _limit(deadline: DeadlineReport) -> str:

@@ -21,7 +21,10 @@ from prometheus_client.core import (
     Metric,
 )
 
+from deadlines.costs import FINAL, LIVE
+from deadlines.parts import OTHER
 from streamer.errors import InputError
+from streamer.processor.costs import STEPS
 from streamer.processor.observer import NOTICE_KINDS, LiveStatus, Observer, SceneOutcome, SceneSpan
 
 UPDATE_EVERY_S = 1.0
@@ -86,6 +89,10 @@ class Metrics(Observer):
         self._on_time = gauge("on_time", "0 while the scene in hand is set to miss its deadline.")
         self._parts = gauge("latency_part_seconds", "Mean over the recent lines.", "part")
         self._used = gauge("budget_used_ratio", "Of the last finished scene.", "by")
+        self._steps = counter("step_seconds", "Time spent on each step.", "step", "when")
+        self._rate = gauge("max_line_rate", "Lines a second that the last scene could have had.")
+        for step, when in product((*STEPS, OTHER), (LIVE, FINAL)):
+            self._steps.labels(step, when)
         for verdict in "met", "missed", "failed":
             self._scenes.labels(verdict)
         for notices, kind in product(self._notices, NOTICE_KINDS):
@@ -95,6 +102,7 @@ class Metrics(Observer):
         self._newest = ""  # the key of the span that began last
         # By open span, the lines counted and the late ones: a cut may get one after the next began.
         self._counted: dict[str, tuple[int, int]] = {}
+        self._live_ms: dict[str, dict[str, float]] = {}  # and by step, the time counted
 
     def watch_dropped_events(self, count: Callable[[], int]) -> None:
         self.registry.register(_DroppedEvents(count))  # type: ignore[arg-type]
@@ -112,6 +120,7 @@ class Metrics(Observer):
         if status is None:
             return
         self._count(status)
+        self._count_costs(status)
         if status.span.key == self._newest:
             self._streaming.set(not status.last)
             self._on_time.set(status.last or status.progress.verdict == "met")
@@ -125,10 +134,24 @@ class Metrics(Observer):
     def finished(self, span: SceneSpan, outcome: SceneOutcome) -> None:
         if (report := outcome.deadline) is not None:
             self._lost.inc(report.lines.lost)
+            for cost in report.costs():
+                self._steps.labels(cost.step, FINAL).inc(cost.final_ms / 1e3)
+            if report.max_line_rate is not None:
+                self._rate.set(report.max_line_rate)
             if report.budget_ms:
                 self._used.labels("busy").set(report.busy_ms / report.budget_ms)
                 self._used.labels("tail").set(report.tail_ms / report.budget_ms)
         self._scenes.labels(report.verdict if report else "failed").inc()
+
+    def _count_costs(self, status: LiveStatus) -> None:
+        counted = self._live_ms.pop(status.span.key, {})
+        for step, times in status.progress.costs_ms.items():
+            # A step's share of a kernel moves with the model, and a counter may not fall.
+            more_ms = max(times[LIVE] - counted.get(step, 0.0), 0.0)
+            counted[step] = counted.get(step, 0.0) + more_ms
+            self._steps.labels(step, LIVE).inc(more_ms / 1e3)
+        if not status.last:
+            self._live_ms[status.span.key] = counted
 
     def _count(self, status: LiveStatus) -> None:
         lines = status.progress.lines

@@ -218,6 +218,8 @@ class Publisher(Observer):
         waited = np.fmax(timings.started, timings.received) - timings.sent
         arrays: dict[str, np.ndarray]
         arrays = {"latency_ms": 1e3 * timings.latency[untold], "waited_ms": 1e3 * waited[untold]}
+        received = timings.received[untold]
+        arrays["age_s"] = status.idle_s + received.max(initial=0) - received
         if (model := status.model) is not None:
             header |= _shared_fields(status.span, model)
             arrays["endmembers"] = model.endmembers

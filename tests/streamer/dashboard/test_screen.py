@@ -32,7 +32,7 @@ def piloted(test):
 
 class Operator:
     def __init__(self, rig):
-        self.rig, self.now, self.pilot = rig, 0.0, None
+        self.rig, self.now, self.pilot, self.more_rigs = rig, 0.0, None, []
 
     @property
     def strips(self):
@@ -43,8 +43,8 @@ class Operator:
         return verdict_of(self.pilot.app.state).word
 
     async def look(self):
-        if self.rig is not None:
-            self.rig.tick()
+        for rig in filter(None, (self.rig, *self.more_rigs)):
+            rig.tick()
         await asyncio.sleep(0.01)
         for _ in range(4):  # a whole round of the panels
             self.pilot.app.tick()
@@ -65,10 +65,10 @@ class Operator:
 
 
 @asynccontextmanager
-async def watching(rig, size=SMALL, endpoint=None):
+async def watching(rig, size=SMALL, endpoint=None, others=()):
     operator = Operator(rig)
     with Listener(endpoint or rig.endpoint, [HISTORY, FRAME]) as listener:
-        app = Dashboard(listener, clock=lambda: operator.now)
+        app = Dashboard(listener, *others, clock=lambda: operator.now)
         async with app.run_test(size=size) as operator.pilot:
             await operator.sees("waiting for a scene" if rig else "Waiting for a processor")
             yield operator
@@ -247,9 +247,53 @@ async def test_an_index_with_another_material_is_marked_for_a_while_and_told_of(
         replaced = np.flatnonzero(np.not_equal(rig.unmixer.model.material_ids, before))
         marked = re.findall(r"endmember (\d) .*↻", await operator.sees("40 of 40"))
         assert marked and marked == [str(index + 1) for index in replaced]
-        await operator.sees(f"{len(replaced)} endmembers are other materials now")
+        screen = await operator.sees(f"{len(replaced)} changes of material since")
+        assert screen.count("is now") <= 1
         operator.now += NEW_FOR_S + 0.1
         assert "↻" not in await operator.sees("40 of 40")
+
+
+@pytest.mark.parametrize("size", [SMALL, LARGE])
+@piloted
+async def test_costs_show_under_their_methods_and_the_largest_is_blamed(rig, size):
+    async with watching(rig, size) as operator:
+        rig.start()
+        rig.costs_s = {"reduction": 4.5, "abundances": 0.3, "publish": 0.03}
+        rig.feed(range(30), queue_s=2)
+        blame = "A line costs 161 ms, and one comes every 100 ms"
+        await operator.sees("Cost of a line", "PCA 150 ms", "UCLS 10.0 ms", blame)
+
+
+@piloted
+async def test_latencies_leave_the_chart_by_the_clock_and_with_their_processor(rig):
+    async with watching(rig, LARGE) as operator:
+        rig.start()
+        rig.feed(range(20), transport_s=0.368)
+        await operator.sees("p99 374 ms")
+        operator.now += 30
+        rig.feed(range(30, 32))
+        await operator.sees("p99 7.00 ms max 7.00 ms")
+        state = operator.pilot.app.state
+        state.take(HISTORY, {"started": 1, "totals": {}, "scenes": [], "events": [], "goodbye": 0})
+        assert not len(state.latencies_ms)
+
+
+@piloted
+async def test_two_processors_are_both_shown(rig, tmp_path):
+    with (
+        Rig(f"ipc://{tmp_path.parent}/swir") as swir,
+        Listener(swir.endpoint, [HISTORY, FRAME]) as listener,
+    ):
+        async with watching(rig, LARGE, others=[listener]) as operator:
+            operator.more_rigs = [swir]
+            rig.start("vnir")
+            rig.feed(range(10))
+            swir.start("swir")
+            swir.feed(range(30), queue_s=2)
+            screen = await operator.sees("vnir · late 0", "swir · late 30", "10 of 40")
+            assert re.search(r"▶ ON TIME.*vnir.*\n +BEHIND.*swir", screen)
+            await operator.pilot.press("n")
+            await operator.sees("▶ BEHIND", "30 of 40")
 
 
 @piloted
@@ -295,10 +339,13 @@ async def test_it_says_when_the_processor_is_away_and_comes_back_with_it(endpoin
 
 
 @pytest.mark.parametrize("page", [*PAGES, "help"])
-def test_panels_never_overlap_or_leave_the_screen(page):
+@pytest.mark.parametrize(
+    ("bars", "processors"), [({"parts": 10}, 1), ({"costs": 9, "parts": 10}, 3)]
+)
+def test_panels_never_overlap_or_leave_the_screen(page, bars, processors):
     for width in 30, 71, 72, 80, 81, 129, 130, 200:
         for height in range(1, 60):
-            regions = list(arrange(width, height, page, 10).values())
+            regions = list(arrange(width, height, page, bars, processors=processors).values())
             for index, region in enumerate(regions):
                 assert region.right <= width and region.bottom <= height
                 assert not any(region.overlaps(other) for other in regions[:index])

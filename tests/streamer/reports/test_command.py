@@ -88,6 +88,33 @@ def test_two_scenes_side_by_side(report, tmp_path):
     assert "--pca" not in text and "B missed" in text
 
 
+def test_the_gate_judges_medians_and_shows_their_spread(report, tmp_path):
+    for run, delays_ms in {"a": [1, 1, 8], "b": [1.5, 1.5, 0.5]}.items():
+        for ms in delays_ms:
+            product(tmp_path / run, "x", timed_scene(delays=first_rows(100, unmix=ms / 1e3)))
+    a, b = tmp_path / "a", tmp_path / "b"
+    code, text, _ = report(a, "--compare", b, "--max-ratio", "1.3")
+    assert code == 3 and "x: busy is 1.38 times A's, over 1.3." in text
+    assert {"busy, ms 130.00 180.00 1.38", "least to most 130 to 830 80 to 180"} <= set(
+        rows_of(text)
+    )
+    assert report(a, "--compare", b, "--max-ratio", "1.4")[0] == 0
+    assert report(b, "--compare", a, "--max-ratio", "1")[0] == 0
+    listed = json.loads(report(a, "--compare", b, "--json")[1])
+    assert [x.get("ratios", {}).get("busy_ms") for x in listed] == [None] * 3 + [1.3846] * 3
+
+
+def test_the_gate_never_passes_for_lack_of_times(report, tmp_path):
+    for run, names in {"a": "xy", "b": "xz"}.items():
+        for name in names:
+            product(tmp_path / run, name, timed_scene())
+    code, _, error = report(tmp_path / "a", "--compare", tmp_path / "b", "--max-ratio", "9")
+    assert code == 2 and "cannot judge y" in error
+    unpaced = product(tmp_path, "x")
+    assert report(tmp_path / "a/x", "--compare", unpaced, "--max-ratio", "9")[0] == 2
+    assert report(tmp_path / "a", "--max-ratio", "9")[0] == 2
+
+
 def test_runs_are_compared_by_scene_name(report, tmp_path):
     for run, names in {"a": ["x", "y"], "b": ["z", "y"], "c": ["v", "w"]}.items():
         for name in names:

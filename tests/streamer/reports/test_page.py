@@ -42,10 +42,15 @@ def test_a_met_scene_shows_only_lines_on_time(tmp_path):
     assert drawn(page) == {"on-time"}
 
 
-def test_the_scene_comes_before_the_latency_unless_the_deadline_was_missed(tmp_path):
-    for timer, scene_first in (timed_scene(), True), (overloaded(), False):
-        page = page_of(product(tmp_path, timer=timer))
-        assert (page.index("<h2>Scene") < page.index("<h2>Latency")) == scene_first
+def test_costs_and_latency_come_before_the_maps(tmp_path):
+    folder = product(tmp_path, timer=timed_scene())
+    report = json.loads((folder / "report.json").read_text())
+    report["costs_ms"] = {"reduction": {"live": 60, "final": 10}}
+    report |= {"methods": {"reduction": "<PCA>"}, "options": {"extract": "nfindr", "bands": "1-9"}}
+    (folder / "report.json").write_text(json.dumps(report | {"unused_options": ["extract"]}))
+    page = page_of(folder)
+    assert page.index("<th>&lt;PCA&gt;</th>") < page.index("<h2>Latency") < page.index("<h2>Scene")
+    assert "1-9" in page and "nfindr" not in page
 
 
 def test_an_unpaced_scene_cut_short_has_no_verdict_and_says_what_is_missing(tmp_path):

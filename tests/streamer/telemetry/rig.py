@@ -2,12 +2,14 @@
 
 import time
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import zmq
 
 from deadlines import SceneTimer
+from deadlines.costs import costs_in_ms
 from gpu_stages import OnlineUnmixer
 from streamer.errors import ExitCode
 from streamer.job.live_names import LiveNames
@@ -21,6 +23,7 @@ from tests.reference import small_scene
 
 PATIENCE_S = 120
 PERIOD_S = 0.1  # slow enough for every line to be in the picture
+METHODS = {"reduction": "PCA", "abundances": "UCLS"}
 QUICK = {"statistics": 0.004, "abundances": 0.002}
 
 
@@ -34,7 +37,7 @@ class Rig(ExitStack):
         self.publisher = Publisher(self.socket, self.pipeline, lambda: self.now)
         self.observers = [self.publisher]
         self.span, self._streaming = None, False
-        self._scenes = 0
+        self._scenes, self.costs_s = 0, {}
 
     def start(self, name="field", cube=None, period_s=PERIOD_S, **details):
         self.cube = small_scene().cube() if cube is None else cube
@@ -83,7 +86,9 @@ class Rig(ExitStack):
 
     def status(self, last=False):
         timer = self.timer
-        times = timer.progress(self.span.info.lines), timer.timings(), timer.line_period_s
+        progress = timer.progress(self.span.info.lines)
+        progress = replace(progress, costs_ms=costs_in_ms(self.costs_s, {}), methods=METHODS)
+        times = progress, timer.timings(), timer.line_period_s
         return LiveStatus(self.span, *times, "cpu", self._named(), self.unmixer.outputs, last)
 
     def end(self):
@@ -98,7 +103,11 @@ class Rig(ExitStack):
         if error:
             outcome = SceneOutcome(ExitCode.FAILED, error=error)
         else:
-            report = self.timer.finish(info.lines, self._free_at + 0.25)
+            report = self.timer.finish(
+                info.lines,
+                self._free_at + 0.25,
+                costs_ms=costs_in_ms(self.costs_s, self.costs_s and {"write": 0.25}),
+            )
             indices = () if spectra is None else final_indices(self.unmixer.model, spectra)
             outcome = SceneOutcome(ExitCode.DONE, Path("out", info.name), {}, report, None, indices)
         for observer in self.observers:

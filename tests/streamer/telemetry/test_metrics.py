@@ -68,6 +68,24 @@ def test_a_line_that_comes_after_the_next_cut_began_is_counted(rig):
         assert scrape(url)["hsi_lines_received_total",] == 45
 
 
+def test_each_step_has_a_counter_that_never_falls(rig):
+    rig.observers = [metrics := Metrics(lambda: rig.now)]
+
+    def seconds(step, when):
+        labels = {"step": step, "when": when}
+        return metrics.registry.get_sample_value("hsi_step_seconds_total", labels)
+
+    assert seconds("endmembers", "final") == 0
+    for _ in range(2):
+        rig.start()
+        rig.feed(range(40))
+        for rig.costs_s in {"reduction": 0.5}, {"reduction": 0.4}, {"reduction": 1, "ndvi": 2}:
+            rig.tick()
+        rig.finish()
+    assert (seconds("reduction", "live"), seconds("ndvi", "live")) == (2, 4)
+    assert seconds("write", "final") == 0.5
+
+
 @pytest.mark.parametrize("address", ["9577", "127.0.0.1", "127.0.0.1:x", "127.0.0.1:70000", ""])
 def test_an_address_without_host_and_port_is_refused(address):
     with pytest.raises(InputError, match="HOST:PORT"), serving(Metrics(), address):
