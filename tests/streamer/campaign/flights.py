@@ -34,5 +34,6 @@ def assert_same_products(out, expected):
     for name in products(out):
         ours, theirs = Path(out, name), Path(expected, name)
         assert products(ours) == products(theirs)
-        assert report_of(ours) | {"machine": None} == report_of(theirs) | {"machine": None}
+        of_the_run = dict.fromkeys(["machine", "costs_ms"])
+        assert report_of(ours) | of_the_run == report_of(theirs) | of_the_run
         np.testing.assert_allclose(abundances_of(ours), abundances_of(theirs), atol=1e-5)
