@@ -4,6 +4,7 @@ from textual.geometry import Region
 
 PAGES = ("overview", "picture", "journal", "timing")
 _GUTTER = 2
+_FEW_BARS = 3
 _THREE_COLUMNS, _TWO_COLUMNS, _ROOMY = 130, 72, 36  # from so many columns, columns and rows
 
 Places = dict[str, Region]
@@ -31,6 +32,8 @@ def arrange(
         return places | _stack(body, gap, scenes=None, notices=None, **_objects(objects, None))
     if page == "timing":
         return places | _timing(body, gap, bars)
+    for name in list(bars)[1:]:  # the page on timing has them all
+        bars = bars | {name: min(bars[name], _FEW_BARS)}
     if page == "picture":
         picture, side = _split(body, body.width - min(max(body.width // 3, 36), 50))
         if width < _TWO_COLUMNS:

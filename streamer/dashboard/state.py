@@ -114,8 +114,8 @@ class State:
 
     @property
     def notices(self) -> list[LoggedNotice]:
-        """Oldest first."""
-        return sorted([*self._told, *self._changes], key=lambda notice: notice.time)
+        """Oldest first, after the one on materials, which must push no other aside."""
+        return [*self._changes, *self._told]
 
     @property
     def absence(self) -> str | None:
@@ -269,7 +269,6 @@ class State:
         text = changes[-1]
         if self._change_count > 1:
             text = f"{self._change_count} changes of material since; the last: {text}"
-        # It keeps the time of the first, so that it pushes no other notice aside.
         since = self._changes[0].time if self._changes else time.time()
         self._changes = [LoggedNotice(since, "material", text)]
 
