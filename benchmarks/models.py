@@ -255,7 +255,7 @@ def cameras():
             found = names_of(seen, centres)
             words = f"{balanced(data['labels'][test], found):.1f}% right"
             words += f", {np.mean(found == 'unknown'):.1%} unknown"
-        except (streamer.InputError, streamer.UnmixingError) as error:
+        except streamer.InputError as error:
             words = str(error)
         print(f"{bands} bands up to {last} nm: {words}")
 

@@ -11,7 +11,7 @@ import numpy as np
 from gpu_stages.settings import MAX_ENDMEMBERS
 from streamer.errors import InputError
 from streamer.formats.cells import BLANK, MAX_SMALL_BYTES, NUMBER, Table
-from streamer.formats.spectra.table_layout import TOTAL
+from streamer.formats.spectra.table_layout import TOTAL, ends_with_sums
 from streamer.formats.spectra.wide_table import unquoted
 from streamer.formats.text import one_line, read_utf8, spelt_alike
 from streamer.job.calibration import FileOrArray
@@ -122,6 +122,11 @@ def read_rectangles(path: Path, notes: list[str]) -> list[Rectangle]:
     body = table[start + 1 :, [0, *map(header.index, wanted)]]
     texts = list(body[:, :2].texts())
     is_total = np.array([bool(TOTAL.fullmatch(first.lower())) for first, _ in texts], bool)
+    if is_total.any():  # unless it has four bounds of its own
+        numbers = body[:, 2:].rough()
+        is_sum = np.isnan(numbers).any(axis=1)
+        is_sum[-1] |= len(numbers) > 1 and ends_with_sums(numbers)
+        is_total &= is_sum
     is_kept = (body.kinds >= NUMBER).any(axis=1) & ~is_total
     if is_kept.sum() > MOST_RECTANGLES:
         raise InputError(f"{path} may have {MOST_RECTANGLES} rectangles at most.")

@@ -51,6 +51,14 @@ class BandHeadings(NamedTuple):
     prefix: str  # such as "nir." of "NIR.1300 nm"; "" for one that only says "band"
 
 
+def ends_with_sums(values: np.ndarray) -> bool:
+    """Whether the last of the rows (n, m) adds up the others, since a class may be named Total."""
+    known = np.isfinite(values[-1])
+    sums = np.nansum(values[:-1, known], axis=0)
+    rounding = 0.02 * np.abs(sums).max(initial=0)
+    return bool(np.all(np.abs(values[-1, known] - sums) <= rounding))
+
+
 def key_of(label: str) -> str:
     return label[:_LONGEST_HEADING].lower().lstrip("# ") or label
 

@@ -18,6 +18,7 @@ from streamer.formats.spectra.table_layout import (
     advances,
     band_headings,
     counts,
+    ends_with_sums,
     key_of,
 )
 from streamer.formats.text import one_line
@@ -60,7 +61,8 @@ def read_wide_table(table: Table, notes: list[str]) -> WideTable | None:
     if not len(body) or not _describes(others, bands, body):
         return None
     last = body.row(-1)
-    if len(body) > 1 and any(TOTAL.fullmatch(last[column].lower()) for column in others):
+    is_named_total = any(TOTAL.fullmatch(last[column].lower()) for column in others)
+    if len(body) > 1 and is_named_total and ends_with_sums(body[:, bands.columns].rough()):
         body = body[:-1, :]
     if skipped := len(below) - len(body):
         notes.append(f"{skipped} rows of {table.path.name} hold no spectrum and are ignored.")

@@ -77,6 +77,18 @@ def test_names_come_from_an_envi_header_or_go_by_colour_and_stay_text(recording,
     assert [row["name"] for row in report["classes"]] == ["PE", "PET"]
 
 
+def test_a_last_class_may_be_named_total(recording, tmp_path):
+    box = next(x for x in BELT.objects() if x.kind == "alone")[2:6]
+    rows = (
+        "name,first_row,last_row,first_sample,last_sample",
+        "belt,0,20,0,119",
+        "Total,{},{},{},{}",
+    )
+    (tmp_path / "r.csv").write_text("\n".join(rows).format(*box))
+    teach(recording, tmp_path / "m.csv", "--regions", tmp_path / "r.csv")
+    assert set(read_spectra(tmp_path / "m.csv").names) == {"belt", "Total"}
+
+
 def test_classes_that_cannot_be_told_apart_are_named(recording, tmp_path):
     labels = np.where((LABELS == 2) & (np.arange(120) >= 60)[:, None], 7, LABELS)
     np.save(tmp_path / "l.npy", labels)
