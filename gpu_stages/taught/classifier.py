@@ -1,9 +1,10 @@
 """A trained classifier, and the solver that applies it to what a back end projects.
 
 A pixel has coordinates on a few orthonormal axes. The last one or two hold its level: a flat
-spectrum, and the belt. The others hold its shape, which neither an offset nor a share of belt
-changes. Its brightness is the squared length of all, and its contrast that of the shape. The
-classifier sees the shape at unit contrast, as after SNV (Barnes et al. 1989).
+spectrum; or the belt, and then what a flat spectrum has besides. The others hold its shape, which
+neither an offset nor a share of belt changes. The classifier sees the shape at unit length, as
+after SNV (Barnes et al. 1989). Three squared lengths describe the rest: `brightness` is that of all
+coordinates, `contrast` that of the shape, and `departure` that of all but the first level.
 """
 
 import threading
@@ -29,7 +30,7 @@ _classify = for_fixed_types(host.classes.classify)
 class Bounds(NamedTuple):
     """Each (p,), by class. Noise and residual are squares, relative to a pixel's contrast."""
 
-    faintest: Doubles  # a pixel with less contrast is the background, or else unknown
+    faintest: Doubles  # a pixel with less departure is the background, or else unknown
     brightest: Doubles
     usual_noise: Doubles  # along one axis, in the taught pixels
     noise_allowance: Doubles  # any noise beyond that, times this, is added to the spreads
@@ -41,6 +42,7 @@ class Described(NamedTuple):
 
     shapes: Doubles  # (n, k)
     contrast: Doubles  # (n,)
+    departure: Doubles
     brightness: Doubles
     residual: Doubles  # the square of what lies outside the axes, over the contrast
 
@@ -57,7 +59,8 @@ def describe(pixels: Doubles, axes: Doubles | None, levels: Doubles) -> Describe
     brightness = square + np.vecdot(level, level) + 1e-30
     contrast = square + FLATNESS**2 * brightness
     residual = np.maximum(np.vecdot(pixels, pixels) - brightness, 0) / contrast
-    return Described(shapes / np.sqrt(contrast)[:, None], contrast, brightness, residual)
+    departure = contrast + np.vecdot(level[:, 1:], level[:, 1:])
+    return Described(shapes / np.sqrt(contrast)[:, None], contrast, departure, brightness, residual)
 
 
 class Constants(NamedTuple):

@@ -22,6 +22,7 @@ LEAST_VARIANCE = 1e-9  # of a shape along an axis, for pixels without noise
 # A shape within the first of these distances of its class is always known, and within the second
 # if no other class is near. Shapes have unit length, so these are about 1 and 9 degrees.
 LEAST_RADIUS, SPARE_RADIUS = 0.02, 0.15
+BELT_RANGE = 3.0  # an even belt may be this many times brighter than it was taught
 NOISE_RATE = 1e-4  # of pixels that noise alone may make unknown
 NEVER, ENDLESS = -1e20, 1e30  # a score and a limit; the kernel's arithmetic has no infinity
 
@@ -34,17 +35,17 @@ class Recipe(NamedTuple):
 
 class Belt(NamedTuple):
     kind: int = -1  # its class, if there is one
-    # Its spectrum (bands,), if it is so even that its contrast alone tells it from all objects.
+    # Its spectrum (bands,), if it is so even that departure alone tells it from all objects.
     spectrum: Doubles | None = None
-    contrast: float = 0.0  # the most that it then has
+    departure: float = 0.0  # the most that it then has
 
 
 def level_axes(bands: int, belt: Doubles | None) -> Doubles:
     """(1 or 2, bands) orthonormal."""
-    spectra = [np.ones(bands)] if belt is None else [np.ones(bands), belt]
-    units = spectra / np.linalg.norm(spectra, axis=1, keepdims=True)
-    _, strengths, axes = np.linalg.svd(units, full_matrices=False)
-    return axes[strengths > 1e-4]
+    flat = np.full(bands, bands**-0.5)
+    if belt is None or np.std(belt) < 1e-4 * abs(np.mean(belt)):
+        return flat[None]
+    return np.linalg.qr(np.column_stack([belt, flat]))[0].T
 
 
 class Limits(NamedTuple):
@@ -71,12 +72,12 @@ class Fit:
         return inputs @ weights[:-1] + weights[-1]
 
     def distances(self, pixels: Described, classes: Indices) -> Doubles:
-        """(n,) squared Mahalanobis distances, as the kernel takes them."""
+        """(n,) squared Mahalanobis distances as the kernel takes them, but at least 1."""
         draft = self.draft
         free = max(draft.axes.shape[1] - len(draft.axes), 1)
         excess = np.maximum(pixels.residual / free - draft.bounds.usual_noise[classes], 0)
         squares = np.square(pixels.shapes - draft.centres[classes])
-        return np.sum(squares / (draft.spreads[classes] + excess[:, None]), axis=1)
+        return np.maximum(np.sum(squares / (draft.spreads[classes] + excess[:, None]), axis=1), 1)
 
     def residuals(self, spectra: Doubles, pixels: Described, classes: Indices) -> Doubles:
         """(n,) less the noise that the rough axis shows in each class, as the kernel takes them."""
@@ -84,7 +85,8 @@ class Fit:
         rough = np.square(spectra @ rough_axes(axes)[:1].T).sum(axis=1)
         noise = np.bincount(classes, rough)[classes] / np.bincount(classes)[classes]
         beyond = pixels.residual - noise * (axes.shape[1] - len(axes) - 1) / pixels.contrast
-        return np.maximum(beyond, pixels.residual / 4)  # a difference near zero is only chance
+        # A difference near zero is only chance, and would upset the spread of the logarithms.
+        return np.maximum(beyond, np.maximum(pixels.residual, LEAST_RADIUS**2) / 4)
 
     def limited(self, limits: Limits) -> Classifier:
         draft = self.draft
@@ -96,8 +98,9 @@ class Fit:
             apart.min(axis=1, where=others, initial=ENDLESS) * others.any(axis=1) * generosity / 9
             for apart in (squares.sum(axis=2), np.sum(squares / draft.spreads[:, None], axis=2))
         ]
-        spare_residual = np.clip(spare[0], LEAST_RADIUS**2, SPARE_RADIUS**2)
-        spare_spreads = np.clip(draft.spreads * spare[1][:, None], LEAST_RADIUS**2, SPARE_RADIUS**2)
+        most = np.where(np.arange(len(squares)) == draft.background, ENDLESS, SPARE_RADIUS**2)
+        spare_residual = np.clip(spare[0], LEAST_RADIUS**2, most)
+        spare_spreads = np.clip(draft.spreads * spare[1][:, None], LEAST_RADIUS**2, most[:, None])
         spreads = np.clip(draft.spreads * distances[:, None], spare_spreads, ENDLESS)
         # A pixel's noise is judged by its own residual, which has few values if bands are few.
         axes = spreads.shape[1]
@@ -139,12 +142,12 @@ def fit(examples: Examples, count: int, belt: Belt, recipe: Recipe) -> Fit:
         centres[kind] = own.shapes.mean(axis=0)
         # A few objects show only a part of what a class can be; the other classes show more.
         spreads[kind] = (own.shapes.var(axis=0) + variances) / 2
-        low = np.quantile(own.contrast, 0.02)
-        bounds.faintest[kind] = max(low / BRIGHTNESS_LIMIT**2, np.sqrt(low * belt.contrast))
+        low = np.quantile(own.departure, 0.02)
+        bounds.faintest[kind] = max(low / BRIGHTNESS_LIMIT**2, np.sqrt(low * belt.departure))
         bounds.brightest[kind] = np.quantile(own.brightness, 0.98) * BRIGHTNESS_LIMIT**2
         bounds.usual_noise[kind] = np.median(own.residual) / free
     if belt.spectrum is not None:
-        bounds.brightest[belt.kind] = belt.spectrum @ belt.spectrum * BRIGHTNESS_LIMIT**2 / 2
+        bounds.brightest[belt.kind] = belt.spectrum @ belt.spectrum * BELT_RANGE**2
     both = np.vstack([axes, levels])
     draft = Classifier(both, hidden, weights, centres, spreads, bounds, belt.kind)
     return Fit(draft, np.isin(np.arange(count), kinds))

@@ -1,6 +1,6 @@
 """Choosing a classifier and its limits by cross-validation over whole objects."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import chdtri, log_softmax, stdtrit
@@ -25,8 +25,8 @@ WORTHWHILE = 0.01  # of accuracy, which brightness or a network must gain
 CHOOSING_PIXELS = 6000  # about so many are used to compare recipes
 FOREIGN_ROUNDS = 12  # beyond so many classes, several are left out at a time
 DARK_BELT = 3.0  # a class that is this many times darker than all others is treated as a belt
-CLEAR_OF_BELT = 2.0  # the least ratio of an object's contrast to that of an even belt
-RIM_CONTRAST = 0.1  # of an object's own: a pixel with less is two thirds belt
+CLEAR_OF_BELT = 2.0  # the least ratio of an object's departure to that of an even belt
+RIM_DEPARTURE = 0.1  # of an object's own: a pixel with less is two thirds belt
 USUAL_PRICE = 0.01  # whoever allows more unknowns wants tighter limits, not room for drift
 RESIDUAL_MARGIN = 2.0  # keeps the residual's limit from adding to the distance's price
 
@@ -53,10 +53,10 @@ def find_belt(examples: Examples, background: int) -> Belt:
     spectrum = medians[np.searchsorted(kinds, background)]
     if len(spectrum) < 4 or not spectrum.any():  # no axis would be left for the shape
         return Belt(background)
-    contrast = _smooth_contrast(examples.spectra, spectrum)
+    departure = _departures(examples.spectra, spectrum)
     # Quantiles, since bits of objects lie outside their rectangles, and belt inside.
-    most = float(np.quantile(contrast[examples.classes == background], 0.9))
-    usual = [np.quantile(contrast[examples.classes == x], 0.75) for x in kinds if x != background]
+    most = float(np.quantile(departure[examples.classes == background], 0.9))
+    usual = [np.quantile(departure[examples.classes == x], 0.75) for x in kinds if x != background]
     return (
         Belt(background, spectrum, most)
         if min(usual) > CLEAR_OF_BELT**2 * most
@@ -70,12 +70,12 @@ def mislabelled(examples: Examples, belt: Belt) -> Flags:
     stray = strays_among(examples)
     stray &= (np.bincount(objects, stray) < np.bincount(objects) / 2)[objects]
     if belt.spectrum is not None:
-        contrast = _smooth_contrast(examples.spectra, belt.spectrum)
-        order = np.lexsort((contrast, objects))
+        departure = _departures(examples.spectra, belt.spectrum)
+        order = np.lexsort((departure, objects))
         sizes = np.bincount(objects)
-        high = contrast[order][np.cumsum(sizes) - 1 - sizes // 10][objects]
-        rim = (contrast < RIM_CONTRAST * high) | (contrast < CLEAR_OF_BELT * belt.contrast)
-        stray |= rim & (high > CLEAR_OF_BELT**2 * belt.contrast) & (examples.classes != belt.kind)
+        high = departure[order][np.cumsum(sizes) - 1 - sizes // 10][objects]
+        rim = (departure < RIM_DEPARTURE * high) | (departure < CLEAR_OF_BELT * belt.departure)
+        stray |= rim & (high > CLEAR_OF_BELT**2 * belt.departure) & (examples.classes != belt.kind)
     return stray
 
 
@@ -104,13 +104,13 @@ def train(examples: Examples, count: int, belt: Belt, max_unknown: float) -> Tra
     return Trained(whole.limited(limits), recipe, left_out, as_foreign)
 
 
-def _smooth_contrast(spectra: Doubles, belt: Doubles) -> Doubles:
-    """(n,) over the belt, less the noise that second differences show."""
+def _departures(spectra: Doubles, belt: Doubles) -> Doubles:
+    """(n,) from the belt, less the noise that second differences show."""
     pixels = describe(spectra, None, level_axes(len(belt), belt))
     rough = np.diff(pixels.shapes, 2, axis=1)
     noise = np.median(np.abs(rough), axis=1) ** 2 * 1.48**2 / 6 * len(belt)
     # A little noise stays on the few axes that the classifier will have.
-    return pixels.contrast * np.maximum(1 - noise, min(1, 16 / len(belt)))
+    return pixels.departure - pixels.contrast * np.minimum(noise, max(1 - 16 / len(belt), 0))
 
 
 def _folds_by_object(examples: Examples) -> Indices:
@@ -175,10 +175,16 @@ def _choose(examples: Examples, folds: Indices, count: int, belt: Belt) -> Recip
     for recipe in map(Recipe, SHRINKAGES):
         if best_accuracy < 1 and (found := accuracy(recipe)) > best_accuracy:
             best, best_accuracy = recipe, found
-    for addition in "brightness", "network":
-        recipe = best._replace(**{addition: True})
+    # Where shapes tell nothing, the shrinkage was chosen by luck, so brightness also gets the most.
+    additions: list[dict[str, Any]] = [
+        {"brightness": True},
+        {"brightness": True, "shrinkage": SHRINKAGES[0]},
+        {"network": True},
+    ]
+    for addition in additions:
+        recipe = best._replace(**addition)
         needed = best_accuracy + WORTHWHILE
-        if needed < 1 and (found := accuracy(recipe)) >= needed:
+        if needed < 1 and recipe != best and (found := accuracy(recipe)) >= needed:
             best, best_accuracy = recipe, found
     return best
 
@@ -220,7 +226,7 @@ def _upper_limits(
     A quantile cannot see beyond the objects that it was given. So the limit is also at least
     Student's prediction bound for the logarithms, with as many observations as there are objects.
     """
-    logarithms = np.log(values + 1e-30)
+    logarithms = np.log(values)
     seen = max(len(np.unique(objects)), 3)
     deviations = stdtrit(seen - 1, 1 - share) * np.sqrt(1 + 1 / seen)
     limits = np.full(count, np.exp(logarithms.mean() + deviations * logarithms.std()))

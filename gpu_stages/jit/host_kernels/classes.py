@@ -15,7 +15,8 @@ FAINTEST, BRIGHTEST, USUAL_NOISE, NOISE_ALLOWANCE, MOST_RESIDUAL = range(5)
 # Entries of `constants`, as taught.classifier.Constants describes them.
 UNIT, FLATNESS, PIXEL_NOISE, RESIDUAL, ROUGH_RESIDUAL, SWING, BACKGROUND = range(7)
 # Rows of the (5, samples) state of the pixels that are not plainly the background.
-CONTRAST, CLEAR_CONTRAST, BRIGHTNESS, MISFIT, ROUGH = range(5)
+CONTRAST, DEPARTURE, BRIGHTNESS, MISFIT, ROUGH = range(5)
+DARKEST_BELT = 1 / 81  # of its brightest, so a third of its usual length
 NEGLIGIBLE_SCORE = -16.0  # relative to the best class's; float32 loses its share
 NOISE_DEVIATIONS = 4.0  # by which an estimate of the noise may be too low
 
@@ -37,6 +38,7 @@ def _describe(
     faintest = bounds[0, FAINTEST]
     for kind in range(len(bounds)):
         faintest = min(faintest, bounds[kind, FAINTEST])
+    darkest = np.sqrt(DARKEST_BELT * bounds[background, BRIGHTEST]) if background >= 0 else 0.0
     count = valid = 0
     rough_total = 0.0
     for sample in range(len(rmse)):
@@ -52,11 +54,17 @@ def _describe(
         brightness = (shape + level) * unit**2
         contrast = shape * unit**2 + constants[FLATNESS] ** 2 * brightness + 1e-30
         misfit = (rmse[sample] * unit) ** 2
-        clear = contrast - min(2 * axes * constants[PIXEL_NOISE] * misfit, shape * unit**2)
+        across = shape * unit**2
+        if last == axes + 2:
+            across += (points[sample, axes + 1] * unit) ** 2
+        noise = 2 * (last - 1) * constants[PIXEL_NOISE] * misfit
+        departure = max(across - noise, 0.0) + constants[FLATNESS] ** 2 * brightness
+        if brightness < darkest**2:
+            departure += (darkest - np.sqrt(brightness)) ** 2
         rough = (points[sample, last] * unit) ** 2
         rough_total += rough
         valid += 1
-        if background >= 0 and clear < faintest and brightness <= bounds[background, BRIGHTEST]:
+        if background >= 0 and departure < faintest and brightness <= bounds[background, BRIGHTEST]:
             shares[sample, background] = confidence[sample] = 1
             classes[sample] = background + 1
             continue
@@ -65,7 +73,7 @@ def _describe(
             features[axis, count] = points[sample, axis] * factor
         features[axes, count] = np.log(np.float32(brightness + 1e-30))
         state[CONTRAST, count] = contrast
-        state[CLEAR_CONTRAST, count] = clear
+        state[DEPARTURE, count] = departure
         state[BRIGHTNESS, count] = brightness
         state[MISFIT, count] = misfit
         state[ROUGH, count] = rough
@@ -175,7 +183,7 @@ def classify(
             sample = places[pixel]
             brightness = state[BRIGHTNESS, pixel]
             known = _is_typical(pixel, kind, model, constants, room)
-            if state[CLEAR_CONTRAST, pixel] >= bounds[kind, FAINTEST]:
+            if state[DEPARTURE, pixel] >= bounds[kind, FAINTEST]:
                 known = known and brightness <= bounds[kind, BRIGHTEST]
             elif background >= 0 and (known or brightness <= bounds[background, BRIGHTEST]):
                 kind = background  # an object covers too little of this pixel

@@ -64,9 +64,10 @@ def test_rectangles_with_belt_in_their_corners_teach_one_event_for_each_object(t
     assert "cannot be told apart" not in run("teach", *given, "-o", "m.csv").out
 
 
-def test_objects_are_found_without_drawing_and_other_recordings_are_only_judged(tmp_path):
+@pytest.mark.parametrize("noise", [0, 0.0005])
+def test_objects_are_found_without_drawing_and_others_are_only_judged(tmp_path, noise):
     for seed, name in enumerate(("sugar", "salt", "chalk")):
-        record(tmp_path, name, [name] * 6, seed=seed)
+        record(tmp_path, name, [name] * 6, seed=seed, noise=noise)
     record(tmp_path, "other", ["salt"] * 3, seed=9, centres=np.linspace(990, 1710, 73))
     tests = "--test=salt=other.img", "--test=chalk=chalk.img", "--test=other.img"
     report = teach("--as=sugar=sugar.img", "--as", "salt=salt.img", *tests)
@@ -81,6 +82,19 @@ def test_objects_are_found_without_drawing_and_other_recordings_are_only_judged(
     assert unlabelled["found"] == {"salt": 3}
     events = sorted_as(laid(["salt", "chalk", "sugar"], seed=7)[0])
     assert [x.name for x in events] == ["salt", "unknown", "sugar"]
+
+
+def test_flat_foreign_objects_show_on_a_coloured_belt(tmp_path):
+    def on_the_belt(cube):
+        colour = 6 + 4 * np.sin(CENTRES / 100)
+        belt = np.where(cube.mean(axis=2, keepdims=True) < 0.1, cube.mean(axis=2, keepdims=True), 0)
+        return (cube + belt * colour).astype("f4")
+
+    np.save("a.npy", on_the_belt(laid(["salt"] * 5)[0]))
+    teach("--as=salt=a.npy", "--axes=lines,samples,bands")
+    cube = on_the_belt(laid(["salt"] * 3, seed=1)[0])
+    cube[12:18, 3:9], cube[22:28, 3:9] = 0.3, 0.02
+    assert [x.name for x in sorted_as(cube)] == ["salt", "unknown", "unknown"]
 
 
 def test_a_quantity_of_rectangles_is_learnt_and_judged(tmp_path):
