@@ -11,16 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from sensor_sim.belt_layout import BeltObject, Stretch, lay_out
+from sensor_sim.detector import Detector
 from sensor_sim.errors import SimulatorError
 from sensor_sim.spectra import WASTE, waste_like_spectra
 
-FULL_COUNT = 4095  # a converter of 12 bits
-_WHITE_COUNTS = 3400  # above the dark level, in the best band and column
-_DARK_COUNTS = 100
-_READ_NOISE_SHARE = 0.04  # of the noise's variance at white
 _BELT_TEXTURE = 0.06  # the standard deviation of the belt's brightness
-_NOISE_VALUES = 2**20
-_REFERENCE_LINES = 32
 
 
 @dataclass(frozen=True)
@@ -84,21 +79,18 @@ class BeltScene:
         if len(self.names) != count:
             raise SimulatorError(f"{count} materials need as many names, not {len(self.names)}.")
         self._all = np.vstack([self.spectra, self.belt]).astype(np.float32)
-        self._dark, self._gain = _detector(recipe, rng)
-        # Each line takes its noise from a random place in this table, which is cheap.
-        self._noise = rng.standard_normal(_NOISE_VALUES + self._dark.size, np.float32)
-        self._noise *= _WHITE_COUNTS**0.5 * 10 ** (-recipe.snr_db / 20)
+        self._detector = Detector(recipe.samples, recipe.bands, recipe.snr_db, rng)
         self._stretch = lru_cache(4)(self._lay_out)
 
     def read(self, start: int, stop: int) -> NDArray[np.uint16]:
         """Lines start to stop - 1 as (n, samples, bands) raw counts."""
-        lines = np.empty((len(_rows(start, stop)), *self._dark.shape), np.uint16)
+        lines = np.empty((len(_rows(start, stop)), *self._detector.dark.shape), np.uint16)
         for line, row in zip(lines, range(start, stop), strict=True):
             rng = np.random.default_rng([self.recipe.seed, 3, row])
             shares, shade = self._shares(row)
             shares[:, :-1] *= shade[:, None]
             shares[:, -1] *= 1 + _BELT_TEXTURE * rng.standard_normal(len(shade), np.float32)
-            self._expose(shares @ self._all, rng, line)
+            self._detector.expose(shares @ self._all, rng, line)
         return lines
 
     def cube(self) -> NDArray[np.uint16]:
@@ -161,34 +153,8 @@ class BeltScene:
         return shares, stretch.shade[place]
 
     def _reference(self, reflectance: int) -> NDArray[np.uint16]:
-        lines = np.empty((_REFERENCE_LINES, *self._dark.shape), np.uint16)
         rng = np.random.default_rng([self.recipe.seed, 4, reflectance])
-        for line in lines:
-            self._expose(np.full_like(self._dark, reflectance), rng, line)
-        return lines
-
-    def _expose(
-        self, light: NDArray[np.float32], rng: "np.random.Generator", line: NDArray[np.uint16]
-    ) -> None:
-        """Turn reflectances, which are overwritten, into counts with shot noise and read noise."""
-        light *= self._gain
-        noise = np.sqrt(light + np.float32(_READ_NOISE_SHARE * _WHITE_COUNTS))
-        first = rng.integers(_NOISE_VALUES)
-        noise *= self._noise[first : first + noise.size].reshape(noise.shape)
-        light += noise
-        light += self._dark
-        line[...] = light.clip(0, FULL_COUNT, out=light)
-
-
-def _detector(
-    recipe: BeltRecipe, rng: "np.random.Generator"
-) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
-    """Each element's dark level, and its gain under a lamp that fades towards the belt's edges."""
-    shape = recipe.samples, recipe.bands
-    across = 1 - 0.25 * np.linspace(-1, 1, recipe.samples) ** 2
-    response = 0.45 + 0.55 * np.sin(np.linspace(0.2, 2.9, recipe.bands))
-    gain = _WHITE_COUNTS * np.outer(across, response) * rng.uniform(0.97, 1, shape)
-    return rng.normal(_DARK_COUNTS, 5, shape).astype(np.float32), gain.astype(np.float32)
+        return self._detector.reference(reflectance, rng)
 
 
 def _reflectances(given: ArrayLike, shape: tuple[int, ...]) -> NDArray[np.float64]:

@@ -1,4 +1,4 @@
-"""Band centres like AVIRIS's, and reflectance spectra like those of minerals and of waste."""
+"""Band centres like AVIRIS's, and reflectance spectra like those of minerals, waste and land."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,6 +27,18 @@ WASTE = {
     "PS": ((1143, 14, 0.4), (1205, 18, 0.22), (1410, 25, 0.15), (1682, 18, 1.1)),
     "paper": ((1205, 35, 0.08), (1365, 25, 0.08), (1480, 50, 0.38), (1590, 70, 0.25)),
 }
+
+# Things that are looked for from the air, roughly: reflectances at _PAINT_NM.
+_PAINT_NM = 400, 470, 540, 600, 660, 720, 800, 900, 1000
+PAINTS = {
+    "blue tarpaulin": (0.2, 0.42, 0.16, 0.06, 0.06, 0.14, 0.52, 0.6, 0.56),
+    "orange jacket": (0.05, 0.05, 0.12, 0.62, 0.72, 0.74, 0.75, 0.72, 0.7),
+    "green tent": (0.05, 0.08, 0.2, 0.1, 0.06, 0.09, 0.16, 0.34, 0.42),
+    "white plastic": (0.5, 0.72, 0.74, 0.74, 0.73, 0.73, 0.72, 0.66, 0.68),
+    "red paint": (0.06, 0.05, 0.05, 0.2, 0.45, 0.42, 0.33, 0.27, 0.33),
+}
+# What the air absorbs: centre (nm), width (nm) and optical depth of oxygen's and water's bands.
+_AIR = (688, 4, 0.12), (722, 9, 0.15), (762, 4, 0.7), (820, 10, 0.18), (940, 22, 1.0)
 
 
 def band_centres_nm(bands: int) -> NDArray[np.float64]:
@@ -58,6 +70,35 @@ def waste_like_spectra(
         depth = depth * rng.uniform(0.85, 1.15) + rng.uniform(0, 3e-4) * (wavelengths_nm - 935)
         spectra.append(rng.uniform(0.45, 0.85) * np.exp(-depth))
     return np.array(spectra)
+
+
+def painted_spectra(nm: NDArray[np.float64]) -> NDArray[np.float64]:
+    """(len(PAINTS), bands) reflectances, with the corners between their values rounded off."""
+    blurred = nm + np.linspace(-20, 20, 9)[:, None]
+    return np.array([np.interp(blurred, _PAINT_NM, x).mean(axis=0) for x in PAINTS.values()])
+
+
+def farmland_spectra(nm: NDArray[np.float64], rng: "np.random.Generator") -> NDArray[np.float64]:
+    """(4, bands) reflectances from 400 to 1000 nm: two soils, a crop and a meadow."""
+    spectra = []
+    for brightness in 0.2, 0.33:
+        iron = 1 - rng.uniform(0.2, 0.6) / (1 + np.exp((nm - rng.uniform(520, 590)) / 35))
+        spectra.append(brightness * iron * (nm / 800) ** rng.uniform(0.3, 1))
+    for visible, infrared in (0.03, 0.5), (0.07, 0.36):
+        green = rng.uniform(0.04, 0.07) * np.exp(-0.5 * ((nm - 552) / 30) ** 2)
+        red_edge = 1 / (1 + np.exp((rng.uniform(712, 728) - nm) / 12))
+        spectra.append(visible + green + (infrared - visible) * red_edge)
+    return np.array(spectra)
+
+
+def daylight(nm: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """(bands,) the light of the sun and of the sky on the ground. Their sum peaks at 1."""
+    centres, widths, depths = np.transpose(_AIR)
+    absorbed = np.exp(-0.5 * ((nm[:, None] - centres) / widths) ** 2) @ depths
+    outside = nm**-5 / np.expm1(1.4388e7 / (nm * 5778)) * np.exp(-absorbed)  # by Planck's law
+    direct = np.exp(-0.13 * (nm / 550) ** -4 - 0.15 * (nm / 550) ** -1.3)
+    sun, sky = outside * direct, outside * (1 - direct) * 0.6
+    return sun / (sun + sky).max(), sky / (sun + sky).max()
 
 
 def _spectrum(nm: NDArray[np.float64], rng: "np.random.Generator") -> NDArray[np.float64]:
