@@ -11,12 +11,12 @@ import numpy as np
 
 from tests import real_data
 from tests.detection import (
+    alarms,
     auc,
     detected_at,
     final,
     implanted_auc,
     live,
-    objects_of,
     other_objects_auc,
     with_slick,
 )
@@ -33,20 +33,27 @@ def row(name, *cells):
 
 
 def anomalies(scenes):
-    table("detector", "mean AUC", "worst AUC", "detected at 0.01", "worst false alarms", "objects")
+    table("detector", "mean AUC", "worst AUC", "detected at 0.01", "worst false alarms")
     for method in "spatial", "rx":
         for run in live, final:
-            areas, shares, alarms, found, count = [], [], [], 0, 0
+            areas, shares, marked = [], [], []
             for cube, truth in scenes.values():
                 images = run(cube, anomaly=True, anomaly_method=method)
                 scores, detected = images["anomaly"], images["anomaly_detected"] > 0
                 areas.append(auc(scores, truth))
                 shares.append(detected_at(0.01, scores, truth))
-                alarms.append(detected[10:][~truth[10:]].mean())
-                labels, objects = objects_of(truth)
-                found, count = found + len(set(labels[detected]) - {0}), count + objects
+                marked.append(detected[10:][~truth[10:]].mean())
             cells = f"{np.mean(areas):.3f}", f"{min(areas):.3f}", f"{np.mean(shares):.0%}"
-            row(f"{method}, {run.__name__}", *cells, f"{max(alarms):.4f}", f"{found} of {count}")
+            row(f"{method}, {run.__name__}", *cells, f"{max(marked):.4f}")
+
+
+def events(scenes):
+    table("threshold", "objects with an event", "false events in 100,000 pixels")
+    pixels = sum(truth.size for _, truth in scenes.values())
+    for name, value in *(("alarm_score", x) for x in (4, 5, 6, 7, 9)), ("anomaly_rate", 0.001):
+        shares, false = np.transpose([alarms(*x, **{name: value}) for x in scenes.values()])
+        flag = f"`--{name.replace('_', '-')} {value}`"
+        row(flag, f"{shares.mean():.0%}", f"{1e5 * false.sum() / pixels:.0f}")
 
 
 def slicks(scenes, data):
@@ -83,5 +90,6 @@ if __name__ == "__main__":
     folder = Path(sys.argv[1] if len(sys.argv) > 1 else os.environ["HSI_DATA"])
     airborne = real_data.anomaly_scenes(folder)
     anomalies(airborne)
+    events(airborne)
     slicks(airborne, folder)
     targets(airborne, folder)

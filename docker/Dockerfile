@@ -34,7 +34,7 @@ FROM base AS camera
 RUN apt-get update \
     && apt-get install -y --no-install-recommends libaravis-0.8-0 \
     && rm -rf /var/lib/apt/lists/* \
-    && pip install --no-cache-dir --constraint /src/constraints.txt "/src[camera]"
+    && pip install --no-cache-dir --constraint /src/constraints.txt "/src[camera,mavlink]"
 USER 1000:1000
 
 FROM base AS cpu

@@ -1,4 +1,4 @@
-"""A flight of unknown length, with a position for each line: python flight_sender.py [ENDPOINT]"""
+"""A flight of unknown length, with a pose for each line: python flight_sender.py [ENDPOINT]"""
 
 import sys
 import time
@@ -22,8 +22,9 @@ def read_camera(row: int) -> np.ndarray:
 
 
 def read_gps(row: int) -> dict[str, float]:
-    """Put your receiver here: degrees on WGS 84, and whatever else you want kept with the line."""
-    return {"latitude": round(48.1 + row * 1e-6, 7), "longitude": 11.5, "altitude_m": 120.0}
+    """Put your receiver here, in degrees and metres. Give {} where it has no new fix."""
+    position = {"latitude": round(48.1 + row * 1e-6, 7), "longitude": 11.5, "altitude": 620.0}
+    return position | {"roll": 0.0, "pitch": 0.0, "yaw": 0.0}
 
 
 with Sender(sys.argv[1] if len(sys.argv) > 1 else "tcp://127.0.0.1:5577") as sender:

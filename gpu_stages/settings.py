@@ -106,6 +106,14 @@ class Settings:
     reflectance_scale: float | None = field(default=None, compare=False)
     # A TaughtModel, or one on the scene's bands. It takes the place of `materials`.
     model: Any = field(default=None, compare=False, repr=False)
+    atmosphere: str | None = option(
+        None,
+        "Estimate the light from bare ground, so that spectra of reflectance match radiance.",
+        choices=("in-scene",),
+        group="spectra",
+    )
+    # (n, bands) all the user's spectra, NaN where they lack a band, to warn if the scene is unlike.
+    given_spectra: "Doubles | None" = field(default=None, compare=False, repr=False)
 
     @classmethod
     def of(cls, **choices: Any) -> "Settings":
@@ -194,6 +202,8 @@ class Settings:
 
     def check_room(self, bands: int, pixels: int | None) -> None:
         """Refuse a scene whose usable bands or pixels are too few for the endmembers."""
+        if self.atmosphere and self.wavelengths_nm is None:
+            raise UnmixingError("--atmosphere needs the scene's wavelengths: give --wavelengths")
         count = 2 if self.endmembers == "auto" else self.endmembers
         if self.fixed_endmembers is not None:
             pixels = None

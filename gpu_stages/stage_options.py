@@ -8,6 +8,9 @@ from typing import Any
 
 from gpu_stages.options import option
 
+ALARM_SCORE = 6.0  # docs/detection.md shows what a higher or lower one finds
+ANOMALY_RATE = 0.001
+
 
 @dataclass(frozen=True)
 class AnomalyOptions:
@@ -19,8 +22,21 @@ class AnomalyOptions:
         "spatial also looks at a pixel's surroundings. rx is plain RX.",
         choices=("spatial", "rx"),
     )
-    anomaly_rate: float = option(
-        0.001, "False-alarm rate of --anomaly, by pixel.", metavar="RATE", least=1e-9, most=0.1
+    anomaly_rate: float | None = option(
+        None,
+        "False-alarm rate of --anomaly, by pixel. If it is given, marked pixels make the events.",
+        metavar="RATE",
+        shown=f"{ANOMALY_RATE:g}",
+        least=1e-9,
+        most=0.1,
+    )
+    alarm_score: float | None = option(
+        None,
+        "The score at which an anomaly becomes an event.",
+        metavar="S",
+        shown=f"{ALARM_SCORE:g}",
+        above=0,
+        most=1e30,
     )
 
 

@@ -17,6 +17,7 @@ from gpu_stages.inspection.sampling import OneLine, unmix_points
 from gpu_stages.options import declarations
 from gpu_stages.registry import is_built_in
 from gpu_stages.settings import Settings
+from gpu_stages.spectra.light import estimate_light
 from gpu_stages.spectra.matching import partners
 from gpu_stages.stages.background import RunningThreshold
 from gpu_stages.stages.protocol import Lines, Output, SceneFacts, Stage
@@ -56,6 +57,10 @@ def warm_up(backend: Backend, settings: Settings, dtypes: Iterable[DTypeLike] = 
     settings = replace(
         settings, endmembers=3, saturation=None, fixed_endmembers=fixed, skewers=32, window=3
     )
+    if settings.atmosphere:
+        red_edge = replace(settings, wavelengths_nm=range(680, 760, 10))
+        estimate_light(cube[0], red_edge, np.ones(8, bool))
+        settings = replace(settings, atmosphere=None)
     if settings.stages:
         settings = replace(
             settings, stages=[_Operations(), *filter(_fits_any_scene, settings.stages)]

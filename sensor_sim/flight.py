@@ -55,6 +55,10 @@ class FlightRecipe:
         if not (self.line_period_s > 0 and 0 < self.fov < 120 and self.height_m > self.relief_m):
             raise SimulatorError("A flight needs a line period, a swath, and room over the hills.")
 
+    def line_times(self) -> Doubles:
+        """(lines,) in Unix seconds."""
+        return self.start_time + np.arange(self.lines) * self.line_period_s
+
 
 FLIGHT = FlightRecipe()
 
@@ -119,7 +123,7 @@ class FlightScene:
         """Lines of the shutter, of a white panel in the sun, and of a lamp that is even in all
         bands. As the white reference, the panel gives reflectance and the lamp radiance."""
         rng = np.random.default_rng([self.recipe.seed, 5])
-        lights = {"dark": 0.0, "white": self._sun + self._sky, "lamp": 1.0}
+        lights = {"dark": np.zeros(1), "white": self._sun + self._sky, "lamp": np.ones(1)}
         return {name: self._detector.reference(light, rng) for name, light in lights.items()}
 
     def places(self, row: int) -> Doubles:
@@ -161,11 +165,13 @@ class FlightScene:
         """As an ESRI grid in degrees, which GDAL reads."""
         recipe, step = self.recipe, 2e-5
         track = self._platform(np.array([0, recipe.lines * recipe.line_period_s]))[:2]
-        south, west = self._degrees(*(track.min(axis=1) - recipe.height_m))
-        top, right = self._degrees(*(track.max(axis=1) + recipe.height_m))
+        south, west = map(float, self._degrees(*(track.min(axis=1) - recipe.height_m)))
+        top, right = map(float, self._degrees(*(track.max(axis=1) + recipe.height_m)))
         per_north, per_east = self._metres_per_degree()
         north = (np.arange(south, top, step)[::-1] - recipe.latitude) * per_north
-        east = np.arange(0, (right - west) % 360, step) * per_east + track[1].min() - recipe.height_m
+        east = (
+            np.arange(0, (right - west) % 360, step) * per_east + track[1].min() - recipe.height_m
+        )
         heights = np.array([self._terrain(np.full_like(east, each), east) for each in north])
         header = f"ncols {len(east)}\nnrows {len(north)}\nxllcenter {west}\nyllcenter {south}"
         np.savetxt(path, heights, "%.2f", header=f"{header}\ncellsize {step}", comments="")

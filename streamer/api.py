@@ -59,7 +59,7 @@ def unmix(
 
 def _unmixed(pipeline: Pipeline, cube: Cube) -> Unmixing:
     with pipeline.binned_cube(cube) as cube, pipeline.fitted(cube) as fit:
-        naming = pipeline.naming_for(cube.info, fit.spectra, fit.scene.cleaning.bands)
+        naming = pipeline.naming_for(cube.info, fit.reflectances, fit.scene.cleaning.bands)
         settings = pipeline.settings_for(cube.info)
         masked = pipeline.mask.hidden_in(cube.info) if pipeline.mask else 0
         result = Unmixing.of(fit, settings, naming.names, naming.labels, masked)

@@ -8,21 +8,25 @@ import streamer
 from gpu_stages import OnlineUnmixer
 
 
-def live(cube, backend="cpu", burst=1, rows=None, **options):
-    """The stages' live outputs by name, each value at the row that it describes."""
+def live(cube, backend="cpu", burst=1, rows=None, events=None, **options):
+    """The stages' live outputs by name, each at the row that it describes. Events join `events`."""
     # Fixed endmembers keep the unmixing, which is not judged here, cheap.
     unmixer = OnlineUnmixer(backend=backend, fixed_endmembers=np.eye(2, cube.shape[2]), **options)
     found = []
+    events = [] if events is None else events
     for row in range(len(cube)) if rows is None else rows:
         unmixer.submit(cube[row], row)
         if row % burst == burst - 1 or row == len(cube) - 1:
             for result in unmixer.collect():
                 found += result.overtaken
+                events += result.events
                 rows_of = result.output_rows
                 found += [(k, rows_of.get(k, result.row), x) for k, x in result.outputs.items()]
             unmixer.upkeep()
+    last = unmixer.flush()
+    events += last.events
     images = {}
-    for name, row, values in [*found, *unmixer.flush().rows]:
+    for name, row, values in [*found, *last.rows]:
         if name not in images:
             blank = np.nan if values.dtype.kind == "f" else 0
             images[name] = np.full((len(cube), *values.shape), blank, values.dtype)
@@ -54,6 +58,19 @@ def detected_at(rate, scores, truth):
 
 def objects_of(truth):
     return ndimage.label(truth, np.ones((3, 3)))
+
+
+def alarms(cube, truth, **options):
+    """The share of the objects within a live event's extent, and how many events hold none."""
+    events = []
+    live(cube, events=events, anomaly=True, objects=True, **options)
+    labels, count = objects_of(truth)
+    held = [
+        set(labels[x.first_row : x.last_row + 1, x.first_sample : x.last_sample + 1].flat) - {0}
+        for x in events
+        if x.state == "ended"
+    ]
+    return len(set().union(*held)) / count, held.count(set())
 
 
 def with_slick(cube, spectrum, share):

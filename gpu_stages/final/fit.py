@@ -18,14 +18,17 @@ from gpu_stages.errors import UnmixingError
 from gpu_stages.extractors.extract import extract
 from gpu_stages.final.checks import ResultWarning, check_fit
 from gpu_stages.inspection.first_lines import guess_cleaning
-from gpu_stages.inspection.sampling import even_sample
+from gpu_stages.inspection.sampling import even_sample, partial_sample
 from gpu_stages.refinement.count import count_distinct
 from gpu_stages.refinement.refine import refine, sound_extraction, suited_solver
 from gpu_stages.settings import Settings
+from gpu_stages.spectra.light import estimate_light, radiance_warning, under
 from gpu_stages.spectra.matching import order_like
 from gpu_stages.spectra.scale import find_scale, given_solver
 
 SCALE_PIXELS = 512  # that show the scale of a scene
+LIGHT_PIXELS = 4096  # and its light
+PIXELS_A_BLOCK = 64  # at least, so that few of a long scene's blocks are read for them
 
 
 class LiveHeadStart(NamedTuple):
@@ -48,6 +51,12 @@ class Fit:
     # By name, (pixels,) scores that the extractor gave.
     scores: dict[str, Floats] = field(default_factory=dict)
     warnings: tuple[ResultWarning, ...] = ()
+    light: Doubles | None = None  # (bands,) with --atmosphere, what a reflectance of 1 reads
+
+    @property
+    def reflectances(self) -> Doubles:
+        """The spectra as they compare with a library's: with --atmosphere, divided by the light."""
+        return self.spectra if self.light is None else self.spectra / self.light
 
     @property
     def images(self) -> dict[str, Raw]:
@@ -84,6 +93,30 @@ def fit_settled(
     previous: Doubles | None = None,
 ) -> Fit:
     """The same for a scene that is seen through the rules that its survey called for."""
+    if settings.given_spectra is None and not settings.atmosphere:
+        return _fit(scene, findings, settings, head, previous)
+    used = scene.cleaning.bands
+    size = LIGHT_PIXELS if settings.atmosphere else SCALE_PIXELS
+    pixels = partial_sample(scene, size, size // PIXELS_A_BLOCK).spectra
+    if settings.atmosphere and len(pixels):
+        light = estimate_light(pixels, settings, used)
+        fit = _fit(scene, findings, under(settings, light), head, previous)
+        doubts = [ResultWarning("no_bare_ground", light.doubt)] if light.doubt else []
+        return replace(fit, light=light.white, warnings=(*doubts, *fit.warnings))
+    if not (text := radiance_warning(pixels, settings, used)):
+        return _fit(scene, findings, settings, head, previous)
+    # No scale would make them fit, so none is asked for.
+    fit = _fit(scene, findings, replace(settings, find_scale=False), head, previous)
+    return replace(fit, warnings=(ResultWarning("radiance", text), *fit.warnings))
+
+
+def _fit(
+    scene: BlockedScene,
+    findings: Findings,
+    settings: Settings,
+    head: LiveHeadStart,
+    previous: Doubles | None,
+) -> Fit:
     scene = scene.shifted_to(head.cleaning.shift)
     if settings.fixed_endmembers is not None:
         return _fit_fixed(scene, settings, findings)

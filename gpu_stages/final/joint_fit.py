@@ -30,6 +30,7 @@ class Share(NamedTuple):
     findings: Findings
     scores: dict[str, Floats]
     warnings: tuple[ResultWarning, ...]  # about all the sources together
+    light: Doubles | None
 
     def fit_on(self, scene: BlockedScene) -> Fit:
         """As a fit of the scene that its blocks make."""
@@ -50,7 +51,9 @@ def fit_parts(scene: BlockedScene, settings: Settings) -> list[Share]:
         found = replace(findings[source], constant_bands=fit.findings.constant_bands)
         scores = {name: values[own] for name, values in fit.scores.items()}
         shares.append(
-            Share(blocks, fit.pixels, fit.spectra, fit.solver, found, scores, fit.warnings)
+            Share(
+                blocks, fit.pixels, fit.spectra, fit.solver, found, scores, fit.warnings, fit.light
+            )
         )
     return shares
 

@@ -47,6 +47,7 @@ def unmix_into(
         fit.solver.endmembers,
         tuple(labels),
         tuple(range(len(names))),
+        fit.light,
     )
     chain.fit(estimates)
     declared, scores = chain.outputs, fit.images

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpu_stages.arrays import Raw
+from gpu_stages.arrays import Doubles, Raw
 from gpu_stages.choose_backend import cpu_backend
 from gpu_stages.core.backend import Backend, Clock
 from gpu_stages.core.blas import one_blas_thread
@@ -43,6 +43,7 @@ class StageRunner:
         self.backend = backend
         self.recent: object | None = None  # the engine's
         self.waiting: dict[int, Raw] = {}  # by row, the lines whose results are still to come
+        self.lights: dict[int, Doubles] = {}  # by row, a new light that holds from there on
         self._declared = declared
         self._count = settings.endmembers
         self._cleaning: CleaningRule | None = None  # settled by the first line with data
@@ -80,6 +81,8 @@ class StageRunner:
             self._cleaning = guess_cleaning(cpu_backend(), self._declared, [line])[0]
         block = Block(_Held([line]), 0, 1, 0, self._cleaning or self._declared, None, self.recent)
         lines = Lines(result.row, block, self.backend)
+        while self.lights and (row := next(iter(self.lights))) <= result.row:
+            self._estimates = replace(self._estimates, light=self.lights.pop(row))
         if result.model is not None:
             solved = {"abundances": result.abundances, "rmse": result.rmse, **result.outputs}
             lines.outputs = _read_only(solved)

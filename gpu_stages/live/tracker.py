@@ -32,7 +32,7 @@ class MaterialTracker:
         self.learner: Learner | None = None
         self.model: LiveModel | None = None
         self.final: FinalEndmembers | None = None  # offered, and not yet taken up
-        self._settings = settings
+        self.settings = settings
         self._memory = memory
         self._labeller = labeller
         self._clock = clock
@@ -62,10 +62,10 @@ class MaterialTracker:
         if memory.endmembers is not None and memory.endmembers.shape[1] != cleaning.shape[1]:
             memory = LiveMemory(next_id=memory.next_id)
         final = self.final
-        if final and _is_better_start(final, memory, self._settings):
+        if final and _is_better_start(final, memory, self.settings):
             memory = LiveMemory(memory.catalogue, memory.next_id, final.spectra, (), final.method)
             final = None
-        self.learner = first_learner(self._settings, cleaning, pixels, spectra, memory)
+        self.learner = first_learner(self.settings, cleaning, pixels, spectra, memory)
         if self.learner is None:
             return
         self._memory = memory
@@ -91,7 +91,7 @@ class MaterialTracker:
         while self._step(moments, window) and clock() < until:
             pass
         if spare_s is None:
-            for _ in range(REFIT_STEPS[self._settings.refine]):
+            for _ in range(REFIT_STEPS[self.settings.refine]):
                 if not self._refit():
                     break
             return

@@ -6,7 +6,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from gpu_stages.arrays import Raw
+from gpu_stages.arrays import Doubles, Raw
 from gpu_stages.choose_backend import fall_back
 from gpu_stages.core.backend import Backend, Clock, LineEngine, LineOutput
 from gpu_stages.core.band_subset import BandSubset
@@ -22,6 +22,7 @@ from gpu_stages.final.streamed import Handover
 from gpu_stages.inspection.first_lines import guess_cleaning, has_data
 from gpu_stages.live.extremes import REFRESH_LINES
 from gpu_stages.live.learner import UnmixedLine
+from gpu_stages.live.light import LiveLight
 from gpu_stages.live.model import FinalEndmembers, Labeller, LiveMemory, LiveModel
 from gpu_stages.live.result import LiveResult
 from gpu_stages.live.stage_runner import StageRunner
@@ -29,6 +30,7 @@ from gpu_stages.live.tracker import MaterialTracker
 from gpu_stages.live.watch import LINES_A_LOOK, CleaningWatch, keeps_more
 from gpu_stages.live.window import LiveWindow
 from gpu_stages.settings import Settings
+from gpu_stages.spectra.light import under
 from gpu_stages.stages.chain import StageResults
 from gpu_stages.stages.protocol import Output, OutputRow
 
@@ -67,6 +69,10 @@ class LiveUnmixer:
         self._clock = clock
         self._tracker = MaterialTracker(settings, memory or LiveMemory(), labeller, clock)
         self._watch = CleaningWatch(declared)
+        self.light: Doubles | None = None  # with --atmosphere, what a reflectance of 1 reads
+        self._light: LiveLight | None = None
+        if settings.atmosphere or settings.given_spectra is not None:
+            self._light = LiveLight(settings)
         self._scores = live_outputs(settings)
         self._engine: LineEngine | None = None
         self._window: LiveWindow | None = None
@@ -100,6 +106,8 @@ class LiveUnmixer:
             line = np.ascontiguousarray(line, self._declared.limits.dtype)
             self.stages.waiting[row] = line  # the very array that the engine gets
         try:
+            if self._light is not None and row not in self._held:
+                self._follow_light(self._light, row, line)
             if self._engine is None or self.model is None:
                 self._hold(row, line)
                 return
@@ -220,6 +228,22 @@ class LiveUnmixer:
         self.model = self._engine = self._window = self._earlier = None
         self._summed = array("q")
         self._next_attempt = 1
+
+    def _follow_light(self, live: LiveLight, row: int, line: Raw) -> None:
+        """A new light holds from this line on. Given spectra then need a new model."""
+        light = live.add(line, self._cleaning)
+        if live.done:
+            self._light = None
+        if light is None:
+            return
+        self.light = light.white
+        if self.stages is not None:
+            self.stages.lights[row] = light.white
+        if self._settings.fixed_endmembers is not None:
+            if self._engine is not None:
+                self._ready += map(self._result_of, self._engine.collect(wait=True))
+                self.restart()
+            self._tracker.settings = under(self._settings, light)
 
     def _result_of(self, output: LineOutput) -> LiveResult:
         row, line, model = self._in_flight.popleft()

@@ -6,6 +6,7 @@ The plain method is RX (Reed and Yu 1990): (x - mean)' inverse(covariance) (x - 
 from collections import deque
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from gpu_stages.arrays import Affine, Flags, Floats, Indices, Raw
 from gpu_stages.core.blas import one_blas_thread
 from gpu_stages.jit.host import detection
 from gpu_stages.jit.loader import for_fixed_types
-from gpu_stages.stage_options import AnomalyOptions
+from gpu_stages.stage_options import ALARM_SCORE, ANOMALY_RATE, AnomalyOptions
 from gpu_stages.stages.background import (
     RunningMoments,
     RunningThreshold,
@@ -29,6 +30,7 @@ MARGIN, FAR = 6, 1e15  # as in the kernels
 MEMORY_PIXELS = 2**15
 REFIT_LINES = 256
 MOST_LINES_A_SAMPLE = 64
+EXTENT_SHARE = 0.5  # of the alarm score: down to this, pixels are part of the same object
 
 # Large anomalies. Distances are in units of the background's usual one.
 LEARNING_LINES = 16  # all of which are background
@@ -48,6 +50,14 @@ CERTAIN_SCORE = 10.0  # from which it is a detection
 MAX_REGIONS = 16
 
 _measure, _score_line = for_fixed_types(detection.lengths), for_fixed_types(detection.score_line)
+_without_spikes = for_fixed_types(detection.without_spikes)
+
+
+class _Large(NamedTuple):
+    """A line's scores (samples,) as large anomalies, with NaN outside the regions."""
+
+    scores: Floats
+    shown: Floats  # in the image, where they must compare with those of small ones
 
 
 class Anomaly(Stage):
@@ -56,15 +66,23 @@ class Anomaly(Stage):
 
     def start(self, scene: SceneFacts) -> Sequence[Output]:
         self._bands = scene.good_bands
-        self._threshold = RunningThreshold(self.options.anomaly_rate)
         self._plain = self.exact_moments = self.options.anomaly_method == "rx"
+        self._threshold = RunningThreshold(self.options.anomaly_rate or ANOMALY_RATE)
+        self._alarm = self.options.alarm_score  # None: the marked pixels make the events
+        if not (self._alarm or self._plain or self.options.anomaly_rate):
+            self._alarm = ALARM_SCORE
         self.needs = ("moments",) if self._plain or scene.final else ()
         if not self._plain:
             self._contrast = _Contrast(scene.samples, RADII[1] if scene.final else 2)
             self._large = _LargeAnomalies(scene.samples)
             self.delay_lines = self._contrast.delay_lines
-            self._delayed: deque[Floats | None] = deque([None] * self.delay_lines)
-        return [Output("anomaly"), Output("anomaly_detected", "uint8", flags="anomaly")]
+            self._delayed: deque[_Large | None] = deque([None] * self.delay_lines)
+        outputs = [Output("anomaly"), Output("anomaly_detected", "uint8", flags="anomaly")]
+        if self._alarm:
+            alarms = Output("anomaly_alarm", flags="anomaly", internal=True)
+            extent = EXTENT_SHARE * self._alarm
+            outputs.append(replace(alarms, alarm_score=self._alarm, extent_score=extent))
+        return outputs
 
     def fit(self, estimates: Estimates) -> Affine | None:
         if not self.needs or estimates.moments is None:
@@ -84,32 +102,46 @@ class Anomaly(Stage):
             scores = np.einsum("sk,sk->s", points, points)
             distances = np.sqrt(scores)  # as a threshold goes by ratios of distances
             self._threshold.add(distances[:, None])
-            return _outputs(scores, distances > self._threshold.levels)
+            return _outputs(scores, distances > self._threshold.levels, scores)
         scores, large = self._spatial(model, lines)
+        alarms = scores
+        if self._alarm:
+            alarms = self._contrast.without_spikes(scores, EXTENT_SHARE * self._alarm)
         # A large anomaly is no part of the background, so it does not move the threshold.
-        background = scores if large is None else np.where(large > 0, np.nan, scores)
+        background = scores if large is None else np.where(large.scores > 0, np.nan, scores)
         self._threshold.add(background[:, None])
         detected = scores > self._threshold.levels
         if large is not None:
-            scores = np.fmax(scores, large)
-            detected |= large > CERTAIN_SCORE
-        return _outputs(scores, detected)
+            detected |= large.scores > CERTAIN_SCORE
+            scores = np.fmax(scores, large.shown)
+            alarms = np.fmax(alarms, large.scores)
+        return _outputs(scores, detected, alarms)
 
-    def _spatial(self, whole_scene: Affine | None, lines: Lines) -> tuple[Floats, Floats | None]:
+    def _spatial(self, whole_scene: Affine | None, lines: Lines) -> tuple[Floats, _Large | None]:
         """The delayed line's scores (samples,) as small anomalies, and as large ones."""
         self.prepare()
         points, distances, large = self._large.push(lines)
+        shown = large
         if whole_scene is not None:
+            running = distances
             points = lines.project(whole_scene)[0]
             distances = _lengths(points)
+            if large is not None:
+                # A region is measured against the ground before it. The whole scene varies more, so
+                # small anomalies score less by it, and a shore or a field would outrank them all.
+                # Such ground runs off the swath, so there a region is measured by both.
+                share = np.sqrt(np.minimum(distances / np.maximum(running, 1), 1))
+                lowered = np.maximum(large * share, np.minimum(large, LEAST_SCORE))
+                shown = np.where(self._large.off_the_swath(len(large)), lowered, large)
         elif large is not None:  # or it would raise the level of its whole line
             distances = np.where(large > 0, np.float32(1), distances)
-        self._delayed.append(large)
+        self._delayed.append(None if large is None or shown is None else _Large(large, shown))
         return self._contrast.push(points, distances), self._delayed.popleft()
 
 
-def _outputs(scores: Floats, detected: Flags) -> dict[str, Raw]:
-    return {"anomaly": scores[None], "anomaly_detected": detected.view(np.uint8)[None]}
+def _outputs(scores: Floats, detected: Flags, alarms: Floats) -> dict[str, Raw]:
+    flags = detected.view(np.uint8)
+    return {"anomaly": scores[None], "anomaly_detected": flags[None], "anomaly_alarm": alarms[None]}
 
 
 def _lengths(points: Floats) -> Floats:
@@ -140,6 +172,12 @@ class _Contrast:
         _score_line(points, distances, self._newest, line, self._state, scores)
         return scores
 
+    def without_spikes(self, scores: Floats, least: float) -> Floats:
+        """The scores that `push` has just given, less what spikes add to those over `least`."""
+        lowered = scores.copy()
+        _without_spikes(self._state[1], self._newest - self.delay_lines, float(least), lowered)
+        return lowered
+
     def transform(self, change: Affine) -> None:
         """Bring the recent lines into a new whitening, so that they compare with the next."""
         for age in range(len(self._recent)):
@@ -169,6 +207,7 @@ class _Region:
     width: int = 0  # the greatest so far
     lines: int = 0
     confirmed: bool = False
+    at_edge: bool = False  # it has reached a side of the swath
 
 
 class _LargeAnomalies:
@@ -232,6 +271,14 @@ class _LargeAnomalies:
             first, run = region.origin
             region.centre = first.project(self._maps[0])[0, run].mean(axis=0)
         return change
+
+    def off_the_swath(self, samples: int) -> Flags:
+        """(samples,) the last line's pixels in regions that have reached a side of the swath."""
+        flags = np.zeros(samples, bool)
+        for region in self._regions:
+            if region.at_edge:
+                flags |= region.columns
+        return flags
 
     def _ordinary(self, distances: Floats) -> Flags:
         """(samples,) the pixels that are in no region, and cannot be the tip of one."""
@@ -299,6 +346,7 @@ class _LargeAnomalies:
     def _score(self, region: _Region, distances: Floats, scores: Floats) -> bool:
         """Write its scores, which grow with its width. False where it has ended."""
         own = distances[region.columns]
+        region.at_edge |= bool(region.columns[:3].any() or region.columns[-3:].any())
         region.width, region.lines = max(region.width, len(own)), region.lines + 1
         if not len(own) or region.lines > (self._longest if region.confirmed else TRIAL_LINES):
             return False

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpu_stages.arrays import Affine, ConstantAffine, Flags, Floats, PairedAffine
+from gpu_stages.arrays import Affine, ConstantAffine, Doubles, Flags, Floats, PairedAffine
 from gpu_stages.choose_backend import cpu_backend
 from gpu_stages.core.backend import Backend
 from gpu_stages.core.block import Block
@@ -53,12 +53,16 @@ class RunningMoments:
             self.settled = self._sums
 
 
-def whitening(moments: Moments, bands: Flags, regularisation: float = 0.0) -> Affine:
+def whitening(
+    moments: Moments, bands: Flags, regularisation: float = 0.0, units: Doubles | None = None
+) -> Affine:
     """To coordinates in which the background has mean 0 and covariance 1, over those bands.
 
     The regularisation is a share of the mean band variance, and joins the covariance's diagonal.
+    That is in the given units (bands,), so that bands with little light are not drowned by it.
     """
-    covariance = moments.covariance[np.ix_(bands, bands)]
+    sizes = np.ones(np.count_nonzero(bands)) if units is None else units[bands] / units.mean()
+    covariance = moments.covariance[np.ix_(bands, bands)] / np.outer(sizes, sizes)
     covariance *= moments.count / max(moments.count - 1, 1)
     size = len(covariance)
     variance = max(np.trace(covariance) / max(size, 1), _ROUNDING * moments.power, 1e-30)
@@ -71,7 +75,7 @@ def whitening(moments: Moments, bands: Flags, regularisation: float = 0.0) -> Af
         except np.linalg.LinAlgError:  # some band repeats others, or the scene has no noise
             regularisation = max(100 * regularisation, 1e-7)
     matrix = np.zeros((len(bands), max(size, 1)))
-    matrix[bands, :size] = np.linalg.inv(factor).T
+    matrix[bands, :size] = np.linalg.inv(factor).T / sizes[:, None]
     return ConstantAffine(matrix, -moments.mean @ matrix)
 
 

@@ -1,6 +1,7 @@
 """A scene's stages in their order, live or in the final pass. One that fails is dropped."""
 
 import copy
+import operator
 import re
 import threading
 import weakref
@@ -47,7 +48,7 @@ class _Step:
     in_turn: bool = False  # it is ordered, or needs what an ordered stage makes
     lag: int = 0  # rows by which its inputs are late
     model: Any = None
-    fitted_on: tuple[Any, Any] | None = None
+    fitted_on: tuple[Any, ...] | None = None
 
 
 class _Guard:
@@ -95,13 +96,13 @@ class StageChain:
             step.guard = _Guard(self, stage.name)
             with step.guard:
                 step.stage = copy.deepcopy(stage)
-                self._start(step, replace(scene, outputs=tuple(self.outputs)))
+                self._start(step, replace(scene, outputs=tuple(self._all_outputs())))
         self._depth = max((x.lag + x.stage.delay_lines for x in self._steps), default=0)
 
     @property
     def outputs(self) -> list[Output]:
         """Of the stages that have not been dropped."""
-        return [output for step in self._steps for output in step.outputs]
+        return [output for output in self._all_outputs() if not output.internal]
 
     @property
     def delay_lines(self) -> int:
@@ -205,6 +206,9 @@ class StageChain:
                 with step.guard:
                     step.stage.restore(states[step.stage.name])
 
+    def _all_outputs(self) -> list[Output]:
+        return [output for step in self._steps for output in step.outputs]
+
     def _keep(self, steps: list[_Step]) -> None:
         """Take these as the steps, and note what every line asks of them."""
         self._steps = steps
@@ -253,8 +257,10 @@ class StageChain:
                 given = step.stage.apply(step.model, line)
                 if described := recent.get(line.first_row - step.stage.delay_lines):
                     at = described[0].first_row
-                    for name, values in _stored(step.outputs, given, described[0]).items():
-                        results.rows.append(OutputRow(name, at, values[0]))
+                    made = _stored(step.outputs, given, described[0])
+                    for output in step.outputs:
+                        if not output.internal:
+                            results.rows.append(OutputRow(output.name, at, made[output.name][0]))
                 if events := step.stage.events():
                     results.events += _events(events)
         while recent and (oldest := next(iter(recent))) <= row - self._depth:
@@ -275,7 +281,7 @@ class StageChain:
                 line.outputs["abundances"] = np.full(shape, np.nan, np.float32)
                 line.outputs["rmse"] = np.full(shape[:2], np.nan, np.float32)
             else:
-                output = next(output for output in self.outputs if output.name == need)
+                output = next(x for x in self._all_outputs() if x.name == need)
                 line.outputs[need] = output.blank(1, self._samples)
 
     def drop(self, name: str, cause: str) -> None:
@@ -296,8 +302,10 @@ def _fitted(step: _Step, estimates: Estimates) -> bool:
     endmembers = estimates.endmembers if "endmembers" in needs else ()
     if moments is None or endmembers is None:
         return False
-    if not (step.fitted_on and step.fitted_on[0] is moments and step.fitted_on[1] is endmembers):
-        step.model, step.fitted_on = step.stage.fit(estimates), (moments, endmembers)
+    known = moments, endmembers, estimates.light
+    if not (step.fitted_on and all(map(operator.is_, step.fitted_on, known))):
+        step.model = step.stage.fit(estimates)
+        step.fitted_on = known
     return True
 
 

@@ -13,12 +13,12 @@ from gpu_stages.arrays import Indices, Raw
 from gpu_stages.spectra.naming import UNKNOWN
 from gpu_stages.stage_options import ObjectsOptions
 from gpu_stages.stages.components import Amounts, Component, Components, RunFinder, Span
+from gpu_stages.stages.detections import Detections, detections_in
 from gpu_stages.stages.protocol import Estimates, Event, Lines, Output, SceneFacts, Stage
 from gpu_stages.stages.whole_objects import WholeObjects
 
 MAX_GAP_LINES = 64  # an object goes on over so many lines that are lost or without data
 LEAST_MEASURED = 1 / 3  # of an object's pixels; fewer with a value are only its tail of noise
-_FLAG_CODES = np.array([0, 1])
 _DETECTORS = "anomaly", "target"
 _MAX_MATERIALS = 4096  # that are counted; beyond, those with the fewest pixels are forgotten
 
@@ -34,10 +34,7 @@ class _Material:
 class _Layer:
     """An image in which objects are looked for."""
 
-    kind: str
-    name: str = ""  # of its objects, unless they are materials
-    flags: str = ""  # the output, and the band of it and of its scores
-    band: int | None = None
+    detections: Detections | None = None  # or else its objects are materials
     components: Components = field(default_factory=Components)
 
 
@@ -87,13 +84,11 @@ class Objects(Stage):
         self._quantities = [each.name for each in model.regressions] if model else []
         if "classes" in by_name:
             components = WholeObjects() if whole else Components()
-            self._layers.append(_Layer("material", components=components))
+            self._layers.append(_Layer(components=components))
             needs |= {"classes", "endmembers", *self._quantities}
-        for output in scene.outputs:
-            if kind := output.flags:
-                bands = enumerate(output.bands) if output.bands else [(None, kind)]
-                self._layers += [_Layer(kind, name, output.name, band) for band, name in bands]
-                needs |= {output.name, kind}
+        for detections in detections_in(scene.outputs):
+            self._layers.append(_Layer(detections))
+            needs |= detections.needs
         self.needs = needs
         self._find_runs = RunFinder(scene.samples)
         # The final pass takes the whole scene's commonest, unless all would be joined to it.
@@ -126,9 +121,8 @@ class Objects(Stage):
         self._row = row
         for layer in self._layers:
             amounts: Amounts = ()
-            if layer.flags:
-                images = outputs[layer.flags], outputs[layer.kind], valid
-                spans = self._find_runs(*images, layer.band or 0, _FLAG_CODES)
+            if layer.detections:
+                spans, amounts = layer.detections.runs(outputs, valid, self._find_runs)
             else:
                 assert model is not None
                 images = outputs["classes"], outputs["abundances"], valid
@@ -176,7 +170,9 @@ class Objects(Stage):
             row, materials, layers = TypeAdapter(_State).validate_json(state)
             restored = []
             for layer, (values, runs) in zip(self._layers, layers, strict=True):
-                parts = [_restored(each, None if layer.flags else materials) for each in values]
+                parts = [
+                    _restored(each, None if layer.detections else materials) for each in values
+                ]
                 components = type(layer.components)()
                 components.runs = [(start, stop, parts[index]) for start, stop, index in runs]
                 if components.notes_neighbours:
@@ -245,9 +241,11 @@ class Objects(Stage):
                 self._tell(layer, component, ended=True)
 
     def _tell(self, layer: _Layer, component: Component, ended: bool) -> None:
-        code = 0 if layer.flags else component.code
+        code = 0 if layer.detections else component.code
         if not component.announced:
             if component.pixels < self.options.min_pixels:
+                return
+            if layer.detections and not layer.detections.counts(component):
                 return
             component.announced = True
             self._events.append((code, self._event(layer, component, "began")))
@@ -255,13 +253,14 @@ class Objects(Stage):
             self._events.append((code, self._event(layer, component, "ended")))
 
     def _event(self, layer: _Layer, component: Component, state: str) -> Event:
-        prefix = layer.kind if layer.band is None else f"{layer.kind}{layer.band + 1}"
-        score = component.peak if layer.flags else component.total / component.pixels
+        detections = layer.detections
+        prefix = detections.prefix if detections else "material"
+        score = component.peak if layer.detections else component.total / component.pixels
         return Event(
             "{}-{}-{}".format(prefix, *component.origin),
             state,
-            layer.kind,
-            layer.name if layer.flags else self._materials[component.code].label,
+            detections.kind if detections else "material",
+            detections.name_of(component) if detections else self._materials[component.code].label,
             component.first_row,
             component.last_row,
             component.first_sample,
@@ -270,8 +269,8 @@ class Objects(Stage):
             float(f"{score:.5g}") if math.isfinite(score) else 0.0,
             tuple(f"{prefix}-{row}-{sample}" for row, sample in component.merged),
             (component.row_sum / component.pixels, component.sample_sum / component.pixels),
-            {} if layer.flags else self._fractions(component),
-            {} if layer.flags else self._means(component),
+            {} if layer.detections else self._fractions(component),
+            {} if layer.detections else self._means(component),
         )
 
     def _fractions(self, component: Component) -> dict[str, float]:

@@ -32,6 +32,10 @@ class Output:
     # For an image that is 1 at detections, the output with their scores. That output's name is
     # the kind of the events that --objects makes of them.
     flags: str | None = None
+    # It is not published. --objects reads it in place of the flags, as detections.py says.
+    internal: bool = False
+    alarm_score: float = 0.0
+    extent_score: float = 0.0
 
     @property
     def no_data(self) -> float:
@@ -93,6 +97,7 @@ class Estimates:
     endmembers: Doubles | None = None  # (p, bands), 0 in the bands that are not in use
     labels: tuple[str, ...] = ()  # (p,) each endmember's bare name, or "unknown"
     material_ids: tuple[int, ...] = ()  # (p,) these change when an index gets another material
+    light: Doubles | None = None  # (bands,) with --atmosphere, what a reflectance of 1 reads
 
 
 @dataclass(frozen=True)

@@ -31,6 +31,7 @@ class _Filter(NamedTuple):
 class _Model(NamedTuple):
     matched: Affine  # from pixels to the matched filters' scores
     filters: list[_Filter]
+    lengths: Floats  # (n,) of the whitened targets
 
 
 class Target(Stage):
@@ -48,34 +49,53 @@ class Target(Stage):
         return [
             Output("target", bands=names),
             Output("target_detected", "uint8", bands=names, flags="target"),
+            Output("target_votes", bands=(*names, "sure"), flags="target", internal=True),
         ]
 
     def fit(self, estimates: Estimates) -> _Model:
         assert estimates.moments
         spectra = np.where(self._covered, self._spectra, np.nan)
-        if self._find_scale:
+        units = None
+        if estimates.light is not None:
+            spectra *= estimates.light
+            # Where the air lets hardly any light through, there is only noise.
+            units = np.maximum(estimates.light, 0.1 * np.median(estimates.light))
+        elif self._find_scale:
             spectra *= _change_of_units(spectra, estimates.moments.mean)
         filters, matrix = [], np.zeros(spectra.shape[::-1])
+        lengths = np.empty(len(spectra), np.float32)
         kinds, kind_of = np.unique(self._covered, axis=0, return_inverse=True)
         for kind, covered in enumerate(kinds):
             targets = np.flatnonzero(kind_of == kind)
             bands = covered & estimates.moments.varying
-            whiten = whitening(estimates.moments, bands, self.options.target_regularisation)
+            whiten = whitening(estimates.moments, bands, self.options.target_regularisation, units)
             white = whiten(np.where(bands, spectra[targets], 0))
             powers = np.maximum(np.square(white).sum(axis=1), 1e-30)
             matrix[:, targets] = whiten.matrix @ white.T / powers
             filters.append(_Filter(targets, whiten, powers))
-        return _Model(ConstantAffine(matrix, -estimates.moments.mean @ matrix), filters)
+            lengths[targets] = np.sqrt(powers)
+        return _Model(ConstantAffine(matrix, -estimates.moments.mean @ matrix), filters, lengths)
 
     def apply(self, model: _Model, lines: Lines) -> Mapping[str, Raw]:
-        scores = detectable = lines.project(model.matched)[0]
+        scores = detectable = matched = lines.project(model.matched)[0]
         if self.options.target_method == "ace":
             scores = _ace(scores, model.filters, lines)
             # ACE is as high for a target's opposite, which is no detection.
             detectable = scores * np.sign(detectable)
         self._threshold.add(detectable)
-        detected = detectable > self._threshold.levels
-        return {"target": scores[None], "target_detected": detected.view(np.uint8)[None]}
+        levels = self._threshold.levels
+        detected = detectable > levels
+        votes = np.zeros((len(scores), len(levels) + 1), np.float32)
+        marked = np.flatnonzero(detected) // len(levels)
+        if len(marked):
+            # The matched filter favours faint targets. Times the target's length it is the pixel's
+            # length times their cosine, so the greatest is that of the likest target.
+            votes[marked, :-1] = matched[marked] * model.lengths
+            # The background's tail ends at twice the level, but ACE cannot pass 1.
+            sure = np.minimum(2 * levels, (1 + levels) / 2)
+            votes[marked, -1] = (detectable[marked] > sure).any(axis=1)
+        flags = detected.view(np.uint8)
+        return {"target": scores[None], "target_detected": flags[None], "target_votes": votes[None]}
 
 
 def _ace(matched: Floats, filters: list[_Filter], lines: Lines) -> Floats:

@@ -79,9 +79,11 @@ def _expanded(argument: str) -> list[Path] | None:
 
 
 def _files_at(path: Path, visited: set[Path]) -> Iterator[Path]:
+    if _holds_abundances(path.parent):  # a product's folders, such as map/, hold no cubes either
+        return
     if path.is_dir():
         yield from _files_in(path, visited)
-    elif not _holds_abundances(path.parent):
+    else:
         yield path
 
 

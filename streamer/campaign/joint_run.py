@@ -67,9 +67,8 @@ def unmix_in_blocks(
                 yield FileOutcome(part.order.source.scene, folder)
         if shares:
             model = shares[0]
-            naming = executor.pipeline.naming_for(
-                common, model.spectra, model.blocks[0].cleaning.bands
-            )
+            spectra = model.spectra if model.light is None else model.spectra / model.light
+            naming = executor.pipeline.naming_for(common, spectra, model.blocks[0].cleaning.bands)
             endmembers = _endmembers(parts, model, naming, joint)
             work = zip(signed, shares, done, strict=True)
             jobs = [(part, share, naming, endmembers) for part, share, it in work if not it]

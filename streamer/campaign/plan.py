@@ -48,11 +48,14 @@ class Plan(NamedTuple):
     def located(self, keywords: dict[str, Any]) -> dict[str, Any]:
         return {name: self.base / x if isinstance(x, Path) else x for name, x in keywords.items()}
 
+    def path_of(self, source: Input) -> str:
+        """Or a preset's name."""
+        if self.base.is_absolute() and not is_preset(source.scene):
+            return str(self.base / source.scene)
+        return source.scene
+
     def open(self, source: Input) -> Cube:
-        scene = source.scene
-        if self.base.is_absolute() and not is_preset(scene):
-            scene = str(self.base / scene)
-        cube = open_source(scene, **self.located(self.reading)).cube
+        cube = open_source(self.path_of(source), **self.located(self.reading)).cube
         cube.info = replace(cube.info, name=source.name or cube.info.name)
         return binned_cube(cube, self.options.get("bin_bands"), self.options.get("saturation"))
 

@@ -8,13 +8,17 @@ from gpu_stages.core.stopwatch import Stopwatch
 from gpu_stages.final.fit import Fit
 from streamer.campaign.inputs import Input
 from streamer.campaign.plan import FAILURES, FileOutcome, Plan
+from streamer.errors import InputError
 from streamer.formats import safe_name
+from streamer.formats.axes import Hints
 from streamer.formats.folders import remove_unfinished_files
+from streamer.formats.readers import hints_of, read_geolocation
 from streamer.job.known_spectra import Naming
 from streamer.job.pipeline import Pipeline
 from streamer.job.progress import PassCallback
 from streamer.products.assemble import write_product
 from streamer.products.coordinate_cache import DiskCoordinateCache
+from streamer.products.line_table import Acquisition
 from streamer.products.provenance import finished_products, folders_in
 from streamer.products.report_schema import SceneReport, interpret
 from streamer.reports.picture_process import illustrate
@@ -68,6 +72,14 @@ def write(
 ) -> FileOutcome:
     """Its report appears with its data, so that neither is ever alone."""
     typed = {name: str(path) for name, path in plan.named_files.items() if name in plan.options}
+    scene = plan.path_of(order.source)
+    if pipeline.flight.is_live:
+        raise InputError("An autopilot tells where it is now: give a file's --navigation as a log.")
+    navigation = pipeline.flight.navigation_of(scene, info.lines or 0)
+    acquisition = None
+    if navigation is not None:
+        notes = notes + navigation.notes
+        acquisition = Acquisition.of_file(navigation, info.lines or 0)
     report = {
         "options": pipeline.options_used(info) | typed,
         "notes": notes + pipeline.notes_for(info),
@@ -75,7 +87,17 @@ def write(
         **more,
     }
     out = plan.base / plan.out
-    product = write_product(fit, info, out, pipeline, live=False, naming=naming, report=report)
+    product = write_product(
+        fit,
+        info,
+        out,
+        pipeline,
+        live=False,
+        naming=naming,
+        report=report,
+        acquisition=acquisition,
+        geolocation=read_geolocation(Path(scene), info, _hints(plan)),
+    )
     return _outcome(plan, order, product.folder, product.report)
 
 
@@ -93,3 +115,8 @@ def already_made(plan: Plan, order: Order, info: SceneInfo) -> FileOutcome | Non
 def _outcome(plan: Plan, order: Order, folder: Path, report: SceneReport) -> FileOutcome:
     shown = plan.out / folder.name
     return FileOutcome(order.source.scene, shown, summarise(report, None, shown), report=report)
+
+
+def _hints(plan: Plan) -> Hints:
+    reading = plan.located(plan.reading)
+    return hints_of(*map(reading.get, ("variable", "shape", "axes", "wavelengths")))

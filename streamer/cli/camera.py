@@ -9,17 +9,18 @@ from typing import Any
 import click
 
 from streamer.cli import daemons
-from streamer.cli.command import with_options
+from streamer.cli.command import taken, with_options
 from streamer.cli.config import CONFIG
 from streamer.cli.simulate import BIND, BUFFER, opened_sender
 from streamer.errors import ExitCode, InputError
 from streamer.job.flags import FILE, Duration
-from streamer.job.options import LISTENING, LOG_JSON
+from streamer.job.flight import Flight
+from streamer.job.options import LISTENING, LOG_JSON, NAVIGATION
 from streamer.runtime.system import USER_SIGNALS, handle_signals
 from streamer.scene_info import MAX_LINES
 
 
-@with_options(BIND, BUFFER, *LISTENING, LOG_JSON, CONFIG)
+@with_options(BIND, BUFFER, *NAVIGATION, *LISTENING, LOG_JSON, CONFIG)
 @click.command("camera", short_help="Be the sensor: send a GenICam camera's frames.")
 @click.argument("address", required=False)
 @click.option(
@@ -126,8 +127,9 @@ def command(address: str | None, save_reference: Path | None, **values: Any) -> 
         count = camera.save_reference(acquisition, save_reference, stop, values["shutter_closed"])
         click.echo(f"{save_reference}: {count} frames")
         return ExitCode.DONE
-    with opened_sender(values) as sender:
-        daemon = camera.CameraDaemon(options, sender, stop)
+    flight = Flight(**taken(values, NAVIGATION))
+    with flight.listening() as poses, opened_sender(values) as sender:
+        daemon = camera.CameraDaemon(options, sender, stop, poses)
         signal.signal(USER_SIGNALS[0], lambda *_: daemon.take_reference("dark"))
         signal.signal(USER_SIGNALS[1], lambda *_: daemon.take_reference("white"))
         acquisition = camera.open_camera(options, stop)

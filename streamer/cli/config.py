@@ -12,6 +12,7 @@ import click
 from streamer.cli import COMMANDS, streamer
 from streamer.errors import InputError, suggestion
 from streamer.job.flags import FILE
+from streamer.job.flight import file_or_number, file_or_url
 
 _MAX_BYTES = 2**20
 _WINDOWS_PATH = re.compile(r'=\s*"[^"]*\\')
@@ -136,7 +137,10 @@ def _checked(option: click.Option, value: Any, path: Path, context: click.Contex
     if isinstance(value, dict):
         raise InputError(f"{path}: {option.name} takes a value, not a table.")
     items = [str(item) for item in (value if isinstance(value, list) else [value])]
-    if isinstance(option.type, click.Path):
+    takes_file = {"ground": file_or_number, "navigation": file_or_url}.get(str(option.name))
+    if isinstance(option.type, click.Path) or (
+        takes_file and isinstance(takes_file(",".join(items)), Path)
+    ):
         if any(character < " " for character in "".join(items)):  # TOML read \t as a tab
             raise InputError(
                 f"{path}: {option.name}: put a path with backslashes in single quotes."

@@ -93,7 +93,7 @@ def command(connect: str, out: Path, record: Path | None, **values: Any) -> int:
         pipeline.warm_up(values["expect_dtype"])
         log.info("back end: %s (%s)", pipeline.backend.name, pipeline.backend_reason)
         daemons.keep_pauses_short()
-        with Receiver(connect, keys=keys) as receiver:
+        with pipeline.flight.listening(), Receiver(connect, keys=keys) as receiver:
             processor = Processor(
                 receiver,
                 pipeline,

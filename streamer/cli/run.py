@@ -47,7 +47,8 @@ def command(
 
         scenes = chosen_scenes(scenes, values)
         for_simulator = [*as_arguments(context, [*SENSOR, *LISTENING]), "--", *scenes]
-        for_processor = as_arguments(context, [*PROCESSOR, *LISTENING])
+        processors_own = [option for option in PROCESSOR if option not in SENSOR]
+        for_processor = as_arguments(context, [*processors_own, *LISTENING])
         for_processor += [f"--expect-dtype={dtype}" for dtype in _checked_dtypes(scenes, values)]
         count = scene_count(scenes, values)
         if count is not None:

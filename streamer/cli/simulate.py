@@ -4,6 +4,7 @@ import logging
 import math
 import threading
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,7 +17,8 @@ from streamer.cli.config import CONFIG
 from streamer.endpoints import DEFAULT_ENDPOINT
 from streamer.errors import ExitCode, InputError
 from streamer.job.flags import POSITIVE, SCENE, FiniteRange, Flag
-from streamer.job.options import LISTENING, LOG_JSON, READING
+from streamer.job.flight import Flight
+from streamer.job.options import LISTENING, LOG_JSON, NAVIGATION, READING
 from streamer.sensor.profiles import PROFILES
 
 if TYPE_CHECKING:
@@ -60,6 +62,7 @@ BLOCK = Flag(
 # run passes these on.
 SENSOR = [
     *READING,
+    *NAVIGATION,
     LINE_RATE,
     Flag(
         "sensor",
@@ -143,7 +146,7 @@ def scene_count(scenes: tuple[str, ...], values: dict[str, Any]) -> int | None:
     "--save-references",
     type=click.Path(path_type=Path, file_okay=False),
     metavar="FOLDER",
-    help="Send nothing, but write belt-sim's dark and white frames, library and list of objects.",
+    help="Send nothing, but write the references, library and truth of belt-sim or flight-sim.",
 )
 @daemons.errors_logged()
 def command(scenes: tuple[str, ...], wait: bool, quiet: bool, **values: Any) -> ExitCode:
@@ -167,8 +170,11 @@ def command(scenes: tuple[str, ...], wait: bool, quiet: bool, **values: Any) -> 
     draws = {name: values[name] for name in ("drop", "duplicate", "reorder", "seed")}
     faults = Faults(**draws, jitter_s=values["jitter"] / 1e3, stall_s=values["stall"] / 1e3)
     stop = threading.Event()
-    with opened_sender(values) as sender:
-        sources, feeds = _feeds(chosen_scenes(scenes, values), values, stop)
+    flight = Flight(**taken(values, NAVIGATION))
+    with opened_sender(values) as sender, flight.listening() as poses:
+        sources, feeds = _feeds(chosen_scenes(scenes, values), values, flight, stop)
+        if not (flight.is_live or values["follow"] or values["endless"]):
+            poses = None  # a file's lines meet the log at the times of their acquisition
         # A handler that set the event itself could interrupt its wait while that holds its lock.
         daemons.on_stop(lambda: threading.Thread(target=stop.set).start())
         daemons.keep_pauses_short()
@@ -177,7 +183,7 @@ def command(scenes: tuple[str, ...], wait: bool, quiet: bool, **values: Any) -> 
             with loading(sources):
                 patiently(sender.wait_for_processor, stop)
         with spooled_output():
-            return simulate(feeds, sender, stop, faults, values["block"])
+            return simulate(feeds, sender, stop, faults, values["block"], poses)
 
 
 def opened_sender(values: dict[str, Any]) -> "Sender":
@@ -190,18 +196,18 @@ def opened_sender(values: dict[str, Any]) -> "Sender":
 
 
 def _save_references(scenes: tuple[str, ...], folder: Path, snr_db: float | None) -> ExitCode:
-    from streamer.job.sources import preset_belt
+    from streamer.job.sources import preset_belt, preset_flight
 
-    belt = preset_belt(snr_db)
-    if scenes != (belt.recipe.name,):
-        raise InputError(f"--save-references needs the scene {belt.recipe.name}, and no other.")
-    for path in belt.save_references(folder):
+    if scenes not in (("belt-sim",), ("flight-sim",)):
+        raise InputError("--save-references needs the scene belt-sim or flight-sim, and no other.")
+    preset = preset_belt if scenes == ("belt-sim",) else preset_flight
+    for path in preset(snr_db).save_references(folder):
         click.echo(path)
     return ExitCode.DONE
 
 
 def _feeds(
-    scenes: tuple[str, ...], values: dict[str, Any], stop: threading.Event
+    scenes: tuple[str, ...], values: dict[str, Any], flight: Flight, stop: threading.Event
 ) -> "tuple[list[Source], Iterable[Feed]]":
     from streamer.job.sources import open_source
     from streamer.sensor import feeds
@@ -217,9 +223,16 @@ def _feeds(
         open_source, line_rate=rate, snr_db=values["snr"], **taken(values, READING)
     )
     sources = feeds.open_sources(scenes, open_scene)
-    for source in sources:
-        for note in source.cube.notes:
-            logging.getLogger(__name__).info("%s: %s", source.cube.info.name, note)
+    log = logging.getLogger(__name__)
+    for index, (scene, source) in enumerate(zip(scenes, sources, strict=True)):
+        navigation = None
+        if not (flight.is_live or values["endless"]):
+            navigation = flight.navigation_of(scene, source.cube.lines, rate and 1 / rate)
+            sources[index] = replace(source, navigation=navigation)
+        for note in [*source.cube.notes, *(navigation.notes if navigation else ())]:
+            log.info("%s: %s", source.cube.info.name, note)
+        if navigation and navigation.warning:
+            log.warning("%s: %s", source.cube.info.name, navigation.warning)
     sources = [feeds.prepared(source, values["preload"]) for source in sources]
     if values["endless"]:
         return sources, [feeds.endless_feed(sources)]

@@ -45,6 +45,7 @@ class Hints:
     order: AxisOrder | None = None
     has_wavelengths: Callable[[int], bool] = lambda bands: False  # whether so many are given
     is_scene: bool = True  # and not reference frames, whose values tell nothing of the axes
+    wants_geolocation: bool = False  # the cube is to have it, which takes time and memory
 
     def unused(self, info: SceneInfo) -> list[str]:
         """The notes for a file that leaves nothing open."""

@@ -7,6 +7,7 @@ from streamer.errors import InputError
 
 _EXTRAS = {"distributed": "cluster", "h5py": "hdf5", "paho": "mqtt", "rasterio": "geotiff"}
 _EXTRAS |= {"pyogrio": "shapes", "shapely": "shapes"}
+_EXTRAS |= {"pymavlink": "mavlink", "pyproj": "geotiff"}
 
 
 def require(module: str, purpose: object) -> ModuleType:

@@ -1,9 +1,11 @@
 """Choose the reader for a file by its first bytes. Each is imported on first use."""
 
 import os
+import re
 import stat
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import replace
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -20,8 +22,11 @@ from streamer.formats.cubes.containers import parsing
 from streamer.formats.cubes.cube import ArrayCube, Cube
 from streamer.formats.cubes.envi_files import is_header
 from streamer.formats.foreign import RAW_SUFFIXES, foreign_format, refusal, start_of
+from streamer.formats.geo.geolocation import OwnGeolocation, places_from
+from streamer.formats.geo.georeference import TRANSFORM
 from streamer.formats.spectra.named import Spectra
 from streamer.formats.variables import MOST_PREVIEW_CHANNELS, Container, find_plane, parse_shape
+from streamer.scene_info import SceneInfo
 
 # ENVI data has no signature, so it is whatever is none of these.
 _SIGNATURES = {
@@ -89,6 +94,25 @@ def _open(path: str | os.PathLike[str], hints: Hints) -> Cube:
             cube = containers.open_cube(container, hints)
             cleanup.pop_all()
             return cube
+
+
+def read_geolocation(path: Path, info: SceneInfo, hints: Hints) -> OwnGeolocation | None:
+    """What a file says of each pixel's place, unless it lies on a map's grid already."""
+    if not path.is_file() or info.georeference.keys() & {TRANSFORM, "map info"}:
+        return None
+    kind = format_of(path)
+    if kind in ("hdf5", "netcdf") or (kind in CONTAINERS and info.georeference):
+        with _open(path, replace(hints, wants_geolocation=True)) as cube:
+            return cube.geolocation
+    # AVIRIS and EMIT deliver longitude, latitude and height as an ENVI image beside the cube.
+    name = path.name.removesuffix(".hdr").removesuffix(".img")
+    beside = [re.sub(x, y, name) for x in ("_img$", "_(rdn|rfl)") for y in ("_loc", "_igm")]
+    for header in (path.with_name(f"{x}.hdr") for x in beside if x != name):
+        with suppress(InputError), open_cube(header) as cube:
+            if (cube.lines, cube.info.samples, cube.info.bands) == (info.lines, info.samples, 3):
+                places = places_from(*np.moveaxis(cube.read(0, cube.lines), 2, 0)[:2])
+                return None if places is None else OwnGeolocation(places)
+    return None
 
 
 def open_frames(

@@ -18,6 +18,7 @@ GROUPS = {
     "algorithms": "Algorithms",
     "spectra": "Known spectra",
     "stages": "Anomalies, targets, objects and your own stages",
+    "flight": "Positions and maps of a flight",
     "products": "Products and storage",
     "deadlines": "Deadlines",
     "live": "Live results and logs",

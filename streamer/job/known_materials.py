@@ -59,7 +59,7 @@ class KnownMaterials(FixedEndmembers):
         return {"materials": materials, "find_scale": self._scale is None}
 
     def covered(self, info: SceneInfo) -> Flags:
-        values = self._on_bands_of(info)
+        values = self.on_bands_of(info)
         covered = np.asarray(np.isfinite(values[self._kept(values)]).all(axis=0))
         if covered.sum() < 2:
             least = self.spectra.names[int(np.isfinite(values).sum(axis=1).argmin())]
@@ -74,7 +74,7 @@ class KnownMaterials(FixedEndmembers):
 
     def notes_for(self, info: SceneInfo) -> list[str]:
         notes = super().notes_for(info)
-        if short := int(np.sum(~self._kept(self._on_bands_of(info)))):
+        if short := int(np.sum(~self._kept(self.on_bands_of(info)))):
             notes.append(f"{short} spectra of the materials cover too few bands, and are left out.")
         return notes
 

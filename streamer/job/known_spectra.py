@@ -76,7 +76,7 @@ class _KnownSpectra:
         peaks = np.fmax.reduce(self._values, axis=1)
         return len(peaks) > 1 and bool(np.all(np.abs(peaks - 1) < 0.05))
 
-    def _on_bands_of(self, info: SceneInfo) -> Doubles:
+    def on_bands_of(self, info: SceneInfo) -> Doubles:
         """(n, bands) in the file's units, NaN where it has no value. Kept for the next call."""
         return self._resampled(*self._grid_of(info))
 
@@ -125,7 +125,7 @@ class Library(_KnownSpectra):
 
         info describes the scene after calibration, as the endmembers are.
         """
-        library = self._on_bands_of(info)
+        library = self.on_bands_of(info)
         known = self.spectra.names
         comparison = compare(found, used, library)
         gains = self._gains(info, found[:, used])
@@ -183,11 +183,11 @@ class FixedEndmembers(_KnownSpectra):
 
     def in_units_of(self, info: SceneInfo) -> Doubles:
         """(p, bands), NaN in the bands that a spectrum does not cover."""
-        return self._on_bands_of(info) * self._factor(info)
+        return self.on_bands_of(info) * self._factor(info)
 
     def covered(self, info: SceneInfo) -> Flags:
         """(bands,) those in which every spectrum has a value; no other can be used."""
-        covered = np.asarray(np.isfinite(self._on_bands_of(info)).all(axis=0))
+        covered = np.asarray(np.isfinite(self.on_bands_of(info)).all(axis=0))
         if covered.sum() < len(self.names) <= info.bands:
             raise UnmixingError(
                 f"the {len(self.names)} fixed endmembers have values in only {covered.sum()} "
@@ -197,7 +197,7 @@ class FixedEndmembers(_KnownSpectra):
 
     def check(self, info: SceneInfo, cleaning: CleaningRule) -> None:
         """Refuse repeated spectra before a stream, and not at its end."""
-        fixed_solver(self._on_bands_of(info), cleaning, "ucls")
+        fixed_solver(self.on_bands_of(info), cleaning, "ucls")
 
     def notes_for(self, info: SceneInfo) -> list[str]:
         notes = super().notes_for(info)

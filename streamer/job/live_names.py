@@ -1,6 +1,6 @@
 """Names for a stream's live materials, which stay the same from model to model."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +28,7 @@ class LiveNames:
     def __init__(self, pipeline: Pipeline, info: SceneInfo) -> None:
         self._pipeline, self._info = pipeline, info
         self._known: dict[int, _Name] = {}  # by material id
+        self.light: Callable[[], Doubles | None] = lambda: None  # of --atmosphere, as it is now
         self._naming: Naming | None = None
         self._by_library = pipeline.names_from_library
 
@@ -56,6 +57,8 @@ class LiveNames:
     def _compare(self, spectra: Doubles, ids: Sequence[int]) -> None:
         """Only those that have changed, as a large library takes its time."""
         known = self._known
+        if (light := self.light()) is not None:
+            spectra = spectra / light
         rows = [
             row
             for row, each in enumerate(ids)

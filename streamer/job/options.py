@@ -11,6 +11,7 @@ from gpu_stages.settings import Settings
 from streamer.endpoints import DEFAULT_LIVE_ENDPOINT
 from streamer.job import flags
 from streamer.job.flags import FILE, OFF, POSITIVE, FiniteRange, Flag, flags_of
+from streamer.job.flight import file_or_number, file_or_url
 from streamer.scene_info import MAX_LINES
 
 _UNITS = click.Choice(["nm", "um", "cm-1"])
@@ -51,6 +52,25 @@ BANDS = Flag(
 MASK = Flag(
     "cleaning", "--mask FILE", "An image that is 0 at pixels to leave out, or shapes to keep."
 )
+
+# A sensor adds these poses to its lines. A processor, or unmix, does so where the sensor has not.
+NAVIGATION = [
+    Flag(
+        "flight",
+        "--navigation",
+        "Poses that do not come with the lines: a log, or MAVLink such as udpin:127.0.0.1:14550.",
+        type=file_or_url,
+        metavar="FILE|URL",
+    ),
+    Flag(
+        "flight",
+        "--navigation-offset",
+        "Add this to the times of those poses.",
+        shown=0,
+        type=float,
+        metavar="SECONDS",
+    ),
+]
 
 # These become the keywords of Pipeline.
 UNMIXING = [
@@ -148,6 +168,29 @@ UNMIXING = [
         "Set an option of such a stage. Repeatable.",
         multiple=True,
     ),
+    Flag(
+        "flight",
+        "--fov",
+        "The camera's whole swath. With --ground, events get positions and products a map.",
+        type=POSITIVE,
+        metavar="DEGREES",
+    ),
+    Flag(
+        "flight",
+        "--ground",
+        "The ground's height in the datum of the altitudes, or a raster of it.",
+        type=file_or_number,
+        metavar="METRES|DEM",
+    ),
+    Flag("flight", "--flip-samples", "Sample 0 is on the right, not on the left.", is_flag=True),
+    Flag(
+        "flight",
+        "--boresight",
+        "The camera's roll, pitch and yaw on the platform, in degrees.",
+        shown="0,0,0",
+        metavar="R,P,Y",
+    ),
+    *NAVIGATION,
     Flag(
         "products",
         "--format",

@@ -25,6 +25,7 @@ from gpu_stages.final.run import local_scene
 from gpu_stages.options import Declaration, checked, declarations, flag_of
 from gpu_stages.settings import Settings
 from gpu_stages.spectra.naming import UNKNOWN
+from gpu_stages.stage_options import ANOMALY_RATE
 from gpu_stages.stages.protocol import NamedSpectra, SceneFacts
 from streamer.errors import InputError, suggestion
 from streamer.formats import Cube
@@ -36,6 +37,7 @@ from streamer.job.backend_choice import BackendChooser, LineWork
 from streamer.job.band_choice import BandChoice
 from streamer.job.binning import BinnedInfo, binned_cube, binned_info, unbinned, warm_up_binning
 from streamer.job.calibration import FileOrArray, References
+from streamer.job.flight import FLIGHT_OPTIONS, Flight
 from streamer.job.known_materials import KnownMaterials
 from streamer.job.known_spectra import (
     FixedEndmembers,
@@ -99,9 +101,10 @@ class Pipeline:
         stage_options: Iterable[str] | None = None,
         **choices: Any,
     ) -> None:
+        self.flight = Flight(**{name: choices.pop(name, None) for name in FLIGHT_OPTIONS})
         if unknown := choices.keys() - _SETTINGS.keys() - _STAGE_OPTIONS.keys():
             own = Pipeline.__init__.__kwdefaults__ or ()
-            known = [*_SETTINGS, *_STAGE_OPTIONS, *own, "backend"]
+            known = [*_SETTINGS, *_STAGE_OPTIONS, *FLIGHT_OPTIONS, *own, "backend"]
             name = min(unknown)
             raise TypeError(f"there is no option named {name!r}{suggestion(name, known)}")
         self._choices = {name: value for name, value in choices.items() if value is not None}
@@ -178,6 +181,11 @@ class Pipeline:
         if self.bin_size > 1:
             self._options["bin_bands"] = self.bin_size
         self._options |= {"spectra_unit": spectra_unit} if spectra_unit else {}
+        self._options |= self.flight.options
+        self.files |= {name: [path] for name, path in self.flight.files.items()}
+        self._given_spectra = list(filter(None, spectra.values()))
+        if self.settings.atmosphere and (model is not None or not self._given_spectra):
+            raise InputError("--atmosphere needs spectra, such as those of --target or --library.")
         # For known materials a back end only projects, and the host solves.
         solver = self.settings.live_abundances if materials is None else "ucls"
         self.backends = BackendChooser(backend or "auto", solver)
@@ -225,13 +233,15 @@ class Pipeline:
         """The settings, with the scene's own number of endmembers unless the user gave one."""
         choices = {"endmembers": info.endmembers or "auto", **self._choices}
         if self._fixed:
-            choices |= self._fixed.choices_for(self.calibrated(info))
-        if self._fixed or self.settings.all_stages:
-            seen = self.calibrated(info)
+            choices |= self._fixed.choices_for(self._as_compared(info))
+        if self._given_spectra or self.settings.all_stages:
+            seen = self._as_compared(info)
             choices |= {"wavelengths_nm": info.wavelengths_nm}
-            choices |= {"reflectance_scale": seen.reflectance_scale}
+            choices |= {"reflectance_scale": self.calibrated(info).reflectance_scale}
             for name, known in self._stage_spectra.items():
                 choices[name] = NamedSpectra(tuple(known.names), known.in_units_of(seen))
+        if self._given_spectra and info.wavelengths_nm:
+            choices["given_spectra"] = np.vstack([x.on_bands_of(info) for x in self._given_spectra])
         return Settings.of(**choices)
 
     def cleaning_for(self, info: SceneInfo) -> CleaningRule:
@@ -262,6 +272,11 @@ class Pipeline:
             info = replace(info, source=replace(info.source, dtype="float64"))
         return replace(info, dtype="float64", ignore_value=None, reflectance_scale=scale)
 
+    def _as_compared(self, info: SceneInfo) -> SceneInfo:
+        """The scene as the user's spectra meet it. Over its light, it is reflectance up to 1."""
+        seen = self.calibrated(info)
+        return replace(seen, reflectance_scale=1.0) if self.settings.atmosphere else seen
+
     def check(self, info: SceneInfo, is_part: bool = False) -> None:
         """Raise UnmixingError for a scene whose description alone rules it out.
 
@@ -289,7 +304,7 @@ class Pipeline:
     def naming_for(self, info: SceneInfo, spectra: Doubles, used: Flags) -> Naming:
         """What to call the endmembers (p, bands), judging by the bands (bands,) in use."""
         if self._library:
-            return self._library.name(self.calibrated(info), spectra, used)
+            return self._library.name(self._as_compared(info), spectra, used)
         return self._fixed.naming() if self._fixed else Naming.numbered(len(spectra))
 
     @property
@@ -307,8 +322,8 @@ class Pipeline:
         """A sentence for each guess made in applying the options' files to the scene."""
         notes = self._library.notes_for(info) if self._library else []
         for spectra in self._stage_spectra.values():
-            notes += spectra.notes_for(self.calibrated(info))
-        notes += self._fixed.notes_for(self.calibrated(info)) if self._fixed else []
+            notes += spectra.notes_for(self._as_compared(info))
+        notes += self._fixed.notes_for(self._as_compared(info)) if self._fixed else []
         notes += self.references.on(unbinned(info)).notes
         if self.references.by_kind and (repair := self.cleaning_for(info).repair):
             notes.append(
@@ -370,6 +385,10 @@ class Pipeline:
         for stage in filter(registry.is_built_in, self.settings.all_stages):
             own = {field.name: declared for field, declared in declarations(stage.options)}
             chosen |= {name: getattr(stage.options, name) for name in own if not own[name].spectra}
+        if "anomaly_rate" in chosen:  # so that the digests of earlier releases stay valid
+            chosen["anomaly_rate"] = chosen["anomaly_rate"] or ANOMALY_RATE
+            if chosen["alarm_score"] is None:
+                del chosen["alarm_score"]
         own_stages = [stage for stage in self._own_stages if not registry.is_built_in(stage)]
         return chosen | ({"stages": list(map(description_of, own_stages))} if own_stages else {})
 

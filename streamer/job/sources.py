@@ -4,10 +4,20 @@ import os
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from sensor_sim import BELT, PRESETS, REFLECTANCE_SCALE, BeltScene, SyntheticScene, line_period_for
+from sensor_sim import (
+    BELT,
+    FLIGHT,
+    PRESETS,
+    REFLECTANCE_SCALE,
+    BeltScene,
+    FlightScene,
+    SyntheticScene,
+    line_period_for,
+)
 from streamer.errors import InputError
 from streamer.formats import Cube, open_cube
 from streamer.formats.cubes.band_files import set_wavelengths
@@ -15,6 +25,9 @@ from streamer.formats.cubes.fill import find_fill
 from streamer.formats.wavelengths import unit_unless_stated
 from streamer.job.calibration import FileOrArray
 from streamer.scene_info import SceneInfo
+
+if TYPE_CHECKING:
+    from streamer.flight.navigation import FileNavigation
 
 DEFAULT_SCENES = ("wtc-sim", "cuprite-sim")
 
@@ -54,19 +67,34 @@ class BeltCube(Cube):
         return self._generate(start, stop)
 
 
+class FlightCube(SyntheticCube):
+    """A simulated flight's raw counts."""
+
+    def __init__(self, scene: FlightScene) -> None:
+        recipe, centres = scene.recipe, tuple(scene.wavelengths_nm.tolist())
+        shape = recipe.lines, recipe.samples, recipe.bands
+        Cube.__init__(self, SceneInfo(recipe.name, *shape, "uint16", wavelengths_nm=centres))
+        self._generate = scene.read
+
+
 @dataclass(frozen=True)
 class Source:
     cube: Cube
     line_period_s: float
     budget_s: float | None  # None: the scene's acquisition time
+    navigation: "FileNavigation | None" = None
 
 
 def is_preset(scene: str) -> bool:
-    return scene in PRESETS or scene == BELT.name
+    return scene in PRESETS or scene in (BELT.name, FLIGHT.name)
 
 
 def preset_belt(snr_db: float | None) -> BeltScene:
     return BeltScene(BELT if snr_db is None else replace(BELT, snr_db=snr_db))
+
+
+def preset_flight(snr_db: float | None) -> FlightScene:
+    return FlightScene(FLIGHT if snr_db is None else replace(FLIGHT, snr_db=snr_db))
 
 
 def completed(cube: Cube, wavelengths: FileOrArray | None) -> Cube:
@@ -94,11 +122,13 @@ def open_source(
     """A preset by its name, or a file, at line_rate lines a second or else at the AVIRIS rate."""
     if scene == BELT.name:
         source = Source(BeltCube(preset_belt(snr_db)), BELT.line_period_s, None)
+    elif scene == FLIGHT.name:
+        source = Source(FlightCube(preset_flight(snr_db)), FLIGHT.line_period_s, None)
     elif is_preset(scene):
         recipe = PRESETS[scene] if snr_db is None else replace(PRESETS[scene], snr_db=snr_db)
         source = Source(SyntheticCube(SyntheticScene(recipe)), recipe.period_s, recipe.budget_s)
     elif scene.endswith("-sim") and not os.path.lexists(scene):
-        presets = ", ".join([*PRESETS, BELT.name])
+        presets = ", ".join([*PRESETS, BELT.name, FLIGHT.name])
         raise InputError(f"There is no file or preset {scene}; the presets are {presets}.")
     else:
         with unit_unless_stated(wavelength_unit, "--wavelength-unit"):

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from gpu_stages.stages.protocol import Event
 from streamer.processor.observer import Observers
+from streamer.processor.positions import LivePositions
 from streamer.products.event_records import (
     EVENTS_FILE,
     EventRecord,
@@ -31,7 +32,10 @@ class _RowFacts(NamedTuple):
 class EventTeller:
     """Of one sensor's scene, over all its cuts. For the live thread."""
 
-    def __init__(self, start: SceneStarted, out: Path, observers: Observers) -> None:
+    def __init__(
+        self, start: SceneStarted, out: Path, observers: Observers, positions: LivePositions
+    ) -> None:
+        self._positions = positions
         self.newest_row = -1
         self._scene = start.info.name
         self._observers = observers
@@ -71,6 +75,7 @@ class EventTeller:
             records.append(record)
             if not was_told:
                 new.append(record)
+        self._positions.locate(records)
         if new:  # before they are published: after a kill, the log then knows all that was told
             self._append(new)
         for observer in self._observers:

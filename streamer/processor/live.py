@@ -1,6 +1,7 @@
 """The live half of a stream: lines through its unmixer, and the results to observers and timers."""
 
 import math
+import weakref
 from collections.abc import Sequence
 from dataclasses import replace
 from time import monotonic
@@ -60,6 +61,8 @@ class LiveWork:
             memory=memory.materials,
             labeller=self._names.labels,
         )
+        unmixer = weakref.ref(self.unmixer)  # the names outlast it
+        self._names.light = lambda: getattr(unmixer(), "light", None)
         self.unmixer.offer(memory.final)
         self._chain = self.unmixer.stages.chain if self.unmixer.stages else None
         if self._chain is not None:

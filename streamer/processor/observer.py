@@ -19,7 +19,7 @@ from streamer.scene_info import SceneInfo
 from streamer.wire import Line
 from streamer.wire.events import NoticeKind
 
-NOTICE_KINDS = (*get_args(NoticeKind), "error", "overload", "replay", "stopping")
+NOTICE_KINDS = (*get_args(NoticeKind), "error", "overload", "position", "replay", "stopping")
 STATUS_LINES = 1200  # whose timings a status holds at least, for an observer that is new
 
 

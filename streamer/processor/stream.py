@@ -22,6 +22,7 @@ from streamer.processor.events import EventTeller
 from streamer.processor.live import LiveWork
 from streamer.processor.observer import STATUS_LINES, LiveStatus, Observers
 from streamer.processor.options import Timing
+from streamer.processor.positions import LivePositions
 from streamer.processor.saved_live import LiveSaver
 from streamer.processor.stream_memory import StreamMemory
 from streamer.wire import Line, Reference, SceneEnded, SceneStarted
@@ -63,9 +64,10 @@ class Stream:
             self._memory = replace(self._memory, materials=self._memory.materials.without_model())
         storage = policy.storage
         self._saver = LiveSaver(storage.out) if storage.save_live else None
+        self._positions = LivePositions(pipeline.flight, start.info, observers)
         self._events: EventTeller | None = None
         if pipeline.settings.all_stages and self._plan.refusal is None:
-            self._events = EventTeller(start, storage.out, observers)
+            self._events = EventTeller(start, storage.out, observers, self._positions)
             if any(stage.name == "objects" for stage in pipeline.settings.all_stages):
                 self._events.begin_log()
         self._live = self._new_live_work(start.first_row)
@@ -83,6 +85,9 @@ class Stream:
         Without wait, their results may come with the next lines', or at a `drain`.
         """
         self._busy_since = lines[0].received
+        for line in lines:
+            if line.meta or self._positions.wants_every_line:
+                self._positions.note(line)
         if self._has_new_references:
             self._cut_at_references()
         cut = self.cut
@@ -141,7 +146,7 @@ class Stream:
             self._open_up_to(end.lines - 1, horizon=end.lines)
         if self._live is not None and not end.resumable:
             self._live.flush()
-        for part in self._saver, self._events:
+        for part in self._saver, self._events, self._positions:
             if part is not None:
                 part.close()
         total = self.start.info.lines if end.lines is None else end.lines

@@ -14,12 +14,14 @@ from gpu_stages.final.coverage import Coverage
 from gpu_stages.final.fit import Fit
 from gpu_stages.final.outputs import unmix_into
 from streamer.formats import write_atomically
+from streamer.formats.geo.geolocation import OwnGeolocation
 from streamer.job.known_spectra import Naming
 from streamer.job.methods import methods_of, unused_options
 from streamer.job.pipeline import Pipeline
 from streamer.products.event_records import EVENTS_FILE, id_prefix_for, record_of
 from streamer.products.line_table import Acquisition
 from streamer.products.live_images import LiveImages
+from streamer.products.placer import Placer
 from streamer.products.report_schema import (
     Endmember,
     Match,
@@ -62,16 +64,17 @@ def write_product(
     report: Mapping[str, Any] | None = None,
     acquisition: Acquisition | None = None,
     live_images: LiveImages | None = None,
+    geolocation: OwnGeolocation | None = None,
 ) -> Product:
     """Unmix the scene into the data files of a new folder in out.
 
     A stamp is stored with them, and the facts with it, so that a report lost to a kill can still
     be written. `live` says whether there were live results. With `report`, whose keys override
     fields of SceneReport, report.json is stored with the data files. acquisition is that of a
-    streamed scene.
+    streamed scene or of a file with a navigation log, and geolocation is a file's own.
     """
     used, settings = fit.scene.cleaning.bands, pipeline.settings
-    naming = naming or pipeline.naming_for(info, fit.spectra, used)
+    naming = naming or pipeline.naming_for(info, fit.reflectances, used)
     live_solver = fit.solver.method if settings.materials else settings.live_abundances
     facts = SceneReport(
         version=__version__,
@@ -107,6 +110,7 @@ def write_product(
             OutputImage(x.name, x.dtype, list(x.bands), list(x.classes), x.flags)
             for x in writer.outputs
         ]
+        placer = Placer(writer, pipeline.flight.geometry, acquisition, geolocation)
         records = []
         if events or any(stage.name == "objects" for stage in chosen.all_stages):
             # Files may share a name, but not a digest.
@@ -115,17 +119,19 @@ def write_product(
             records = [record_of(event, info.name, prefix, first_row) for event in events]
             if acquisition is not None:
                 acquisition.locate(records)
+            placer.locate(records)
             writer.write_file(EVENTS_FILE, [json_lines(records)])
         for name, pieces in acquisition.files(info.name, records) if acquisition else ():
             writer.write_file(name, pieces)
+        placer.write_maps()
         if live_images is not None:
             live_images.copy_to(writer, info.lines or 0, info.samples)
         backend = fit.scene.backend  # only now is it known whether a GPU has lasted
         facts = replace(
             facts,
-            notes=[*facts.notes, *writer.notes],
+            notes=[*facts.notes, *writer.notes, *placer.notes],
             shares=coverage.shares,
-            warnings=[WarningEntry(x.code, x.text) for x in warnings],
+            warnings=[*(WarningEntry(x.code, x.text) for x in warnings), *placer.warnings],
             outputs=outputs,
             dropped_stages=dropped,
             backend=backend.name,

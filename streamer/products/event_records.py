@@ -24,7 +24,7 @@ def id_prefix_for(scene: str) -> str:
 
 
 def record_of(event: Event, scene: str, id_prefix: str, row_offset: int = 0) -> EventRecord:
-    """Whoever knows them fills in `time` and `meta`, which are those of the middle row."""
+    """Whoever knows them fills in `time` and `meta`, of the middle row, and the positions."""
     row, sample = event.centre or (
         (event.first_row + event.last_row) / 2,
         (event.first_sample + event.last_sample) / 2,
@@ -49,6 +49,8 @@ def record_of(event: Event, scene: str, id_prefix: str, row_offset: int = 0) -> 
         "time": None,
         "replayed": False,
         "meta": {},
+        "position": None,
+        "platform": None,
         "scene": scene,
         "merged": [f"{id_prefix}{other}" for other in event.merged],
     }

@@ -1,10 +1,9 @@
-"""The platform's track, and where it was at each event, as GeoJSON (RFC 7946)."""
+"""The platform's track, and where each event lies, as GeoJSON (RFC 7946)."""
 
 import json
 import math
 import os
 from collections.abc import Iterable, Iterator, Mapping
-from itertools import chain
 from typing import Any
 
 from streamer.runtime.rotating_log import RotatingLog, json_text
@@ -13,8 +12,6 @@ from streamer.runtime.system import write_at
 EVENT_MAP = "events.geojson"
 OPENING = b'{"type": "FeatureCollection", "features": [\n'
 CLOSING = b"\n]}\n"
-# Each feature says whose position it has, since nothing here projects a pixel onto the ground.
-_WHOSE = {"position": "platform"}
 
 Position = tuple[float, float]  # longitude and latitude, in degrees
 
@@ -49,7 +46,7 @@ def track(positions: Iterable[Position], properties: Mapping[str, Any]) -> Itera
         kind, coordinates = b"MultiLineString", b"[%b]" % b", ".join(lines)
     else:
         kind, coordinates = (b"LineString", lines[0]) if lines else (b"Point", parts[0][0])
-    described = json.dumps({**properties, **_WHOSE}).encode()
+    described = json.dumps({**properties, "position": "platform"}).encode()
     yield OPENING + b'{"type": "Feature", "properties": %b, ' % described
     yield b'"geometry": {"type": "%b", "coordinates": %b}}' % (kind, coordinates) + CLOSING
 
@@ -69,13 +66,18 @@ def features(events: Iterable[Mapping[str, Any]]) -> bytes:
 
 
 def _event_feature(event: Mapping[str, Any]) -> bytes | None:
-    """A point with the event's fields, or None if its meta has no position."""
-    meta = event.get("meta") or {}
-    if (position := position_in(meta)) is None:
+    """A point with the event's fields: on the object if that is known, or else the platform's."""
+    ground = event.get("position")
+    position = position_in(ground or event.get("platform") or event["meta"])
+    if position is None:
         return None
-    # GDAL would take "id" for the feature's number, which must be unique.
-    own = {"event_id" if key == "id" else key: event[key] for key in event if key != "meta"}
-    properties = dict(chain(meta.items(), own.items(), _WHOSE.items()))
+    properties = dict(event["meta"])
+    for key in (x for x in event if x not in ("meta", "platform")):
+        # GDAL would take "id" for the feature's number, which must be unique.
+        properties["event_id" if key == "id" else key] = event[key]
+    properties["position"] = "platform"
+    if ground:
+        properties |= {"position": "ground", **ground}
     geometry = {"type": "Point", "coordinates": position}
     return json_text({"type": "Feature", "properties": properties, "geometry": geometry}).encode()
 

@@ -2,14 +2,18 @@
 
 import csv
 import io
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from streamer.formats.text import csv_text
 from streamer.products import geojson
+
+if TYPE_CHECKING:
+    from streamer.flight.navigation import FileNavigation
 
 OWN_COLUMNS = ("row", "stream_row", "time")
 MAX_KEYS = 256  # over all of a scene's lines; further ones get no column
@@ -18,21 +22,38 @@ _ROWS_AT_A_TIME = 1024
 
 class LineRecord(NamedTuple):
     row: int  # in its scene or cut
-    time: float  # of acquisition, Unix seconds
+    time: float | None  # of acquisition, Unix seconds; a log without a date gives none
     meta: Mapping[str, Any]
 
 
 @dataclass(frozen=True)
+class _LoggedLines:
+    navigation: "FileNavigation"
+    lines: int
+
+    def __iter__(self) -> Iterator[LineRecord]:
+        return (LineRecord(row, *self.navigation.at(row)) for row in range(self.lines))
+
+
+@dataclass(frozen=True)
 class Acquisition:
-    """What a streamed scene's product is told of its lines, their pixels apart."""
+    """What a product is told of its lines, their pixels apart."""
 
     records: Iterable[LineRecord]  # by ascending row; read several times
     first_row: int  # the stream's row of row 0
-    start: float  # Unix seconds of the earliest line
+    start: float  # Unix seconds of the earliest line, or NaN
     end: float
+    warning: str = ""  # why the lines have no position
+
+    @classmethod
+    def of_file(cls, navigation: "FileNavigation", lines: int) -> "Acquisition":
+        start, end = (navigation.at(row)[0] or math.nan for row in (0, lines - 1))
+        return cls(_LoggedLines(navigation, lines), 0, start, end, navigation.warning)
 
     @property
     def times(self) -> dict[str, str]:
+        if math.isnan(self.start):
+            return {}
         return {"start_time": utc(self.start), "end_time": utc(self.end)}
 
     def locate(self, events: Iterable[dict[str, Any]]) -> None:
@@ -108,7 +129,7 @@ def heading(keys: Iterable[str]) -> list[str]:
 
 def cells(record: LineRecord, first_row: int, keys: Iterable[str]) -> list[Any]:
     values = (record.meta.get(key) for key in keys)
-    own = record.row, first_row + record.row, f"{record.time:.6f}"
+    own = record.row, first_row + record.row, None if record.time is None else f"{record.time:.6f}"
     return [*own, *(csv_text(value) if isinstance(value, str) else value for value in values)]
 
 

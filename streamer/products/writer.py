@@ -69,7 +69,7 @@ class ProductWriter:
         self._stamp: Mapping[str, object] | None = None
         self._name = folders.safe_name(info.name)
         self._what = f"the product {self._out / self._name}"
-        self._shape = (info.lines, info.samples)
+        self.shape = (info.lines, info.samples)
         self._images: dict[str, _Image] = {}
         self._names = [f"endmember {index + 1}" for index in range(p)]
         self._idle = threading.Condition()
@@ -109,7 +109,7 @@ class ProductWriter:
 
     def write(self, first_row: int, arrays: Mapping[str, np.ndarray]) -> None:
         """Store rows of images, each (n, samples) or (n, samples, bands); copied only to cast."""
-        lines, samples = self._shape
+        lines, samples = self.shape
         with self._writing():
             for name, array in arrays.items():
                 (output, file, written) = self._images[name]
@@ -161,6 +161,23 @@ class ProductWriter:
     def write_file(self, name: str, pieces: Iterable[bytes]) -> None:
         with self._writing(), (self._staging.path / name).open("wb") as file:
             file.writelines(pieces)
+
+    def whole_images(self) -> list[tuple[Output, Path]]:
+        """The product's own images with their files of raw lines, in which no row is missing."""
+        self._fill_gaps()
+        named = {"abundances": Output("abundances", bands=tuple(self._names))}
+        return [
+            (named.get(name, image.output), self._staging.path / f"{name}.img")
+            for name, image in self._images.items()
+            if "/" not in name
+        ]
+
+    @contextmanager
+    def subfolder(self, name: str) -> Iterator[Path]:
+        """A new folder, for files that the caller writes within the `with` block."""
+        with self._writing():
+            (folder := self._staging.path / name).mkdir()
+            yield folder
 
     def write_stamp(self, stamp: Mapping[str, object]) -> None:
         """Store a few facts by which the writer can know this product again, and its files."""
@@ -255,7 +272,7 @@ class ProductWriter:
 
     def _open_image(self, output: Output) -> None:
         (self._staging.path / output.name).parent.mkdir(exist_ok=True)
-        written = np.zeros(self._shape[0], bool)
+        written = np.zeros(self.shape[0], bool)
         file = io.FileIO(self._staging.path / f"{output.name}.img", "w")
         self._images[output.name] = _Image(output, file, written)
 
@@ -273,7 +290,7 @@ class ProductWriter:
         place = self._info.georeference
         if self._geotiff and "/" not in name:
             place = georeference.beside_exact(place)
-        elif points := georeference.auxiliary_xml(place, *self._shape):
+        elif points := georeference.auxiliary_xml(place, *self.shape):
             self._store(f"{name}.img.aux.xml", points)
         fields = {
             "description": braced_text(f"{name} of {self._info.name}"),
@@ -283,7 +300,7 @@ class ProductWriter:
             "band names": braced_list(band_names, per_line=1),
             **(more or {}),
         }
-        self._store(f"{name}.hdr", format_header((*self._shape, len(band_names)), dtype, fields))
+        self._store(f"{name}.hdr", format_header((*self.shape, len(band_names)), dtype, fields))
 
     def _library_fields(self, flags: np.ndarray) -> dict[str, object]:
         info = self._info

@@ -8,6 +8,7 @@ from deadlines.costs import rows_of
 from deadlines.text import room
 from streamer.errors import InputError
 from streamer.products.report_schema import SceneReport, interpret
+from streamer.products.writer import image_in
 from streamer.reports import cost_panel, scene_panels
 from streamer.reports.markup import document, facts, panel, section, text
 from streamer.reports.previews import Previews
@@ -33,6 +34,7 @@ def draw_page(folder: Path, previews: Previews, unpaced: SceneReport | None = No
             cautions and f'<div class="panel remarks">{cautions}</div>',
             costs if deadline else "",
             latency,
+            _map(folder, previews),
             scene_panels.maps(previews),
             scene_panels.objects(folder, previews, scene),
             scene_panels.outputs(folder, previews, scene),
@@ -59,6 +61,14 @@ def _header(scene: SceneReport, previews: Previews, paced: bool) -> str:
     if not scene.complete:
         items += '<li class="fails">incomplete</li>'
     return f"<header><h1>{text(scene.scene)}</h1><ul>{items}</ul></header>"
+
+
+def _map(folder: Path, previews: Previews) -> str:
+    if not image_in(folder, "geolocation").exists():
+        return ""
+    from streamer.reports.map_panel import ground_map
+
+    return ground_map(folder, previews)
 
 
 def _warnings(scene: SceneReport) -> str:

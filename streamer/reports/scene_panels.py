@@ -244,11 +244,14 @@ def framed(image: Image.Image, shape: tuple[int, int], description: str, overlay
     """An image of a scene with so many lines and samples."""
     width, height = fit(*shape, 1000, 1000)
     coarse = " coarse" if max(shape) <= 128 else ""
-    source = "data:image/png;base64," + base64.b64encode(as_png(image)).decode()
     return (
         f'<div class="picture{coarse}" style="--aspect:{width / height:.3f}">'
-        f'<img alt="{description}" src="{source}">{overlay}</div>'
+        f'<img alt="{description}" src="{data_url(image)}">{overlay}</div>'
     )
+
+
+def data_url(image: Image.Image) -> str:
+    return "data:image/png;base64," + base64.b64encode(as_png(image)).decode()
 
 
 def hex_of(colour: tuple[int, ...]) -> str:

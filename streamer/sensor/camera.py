@@ -6,7 +6,7 @@ import threading
 from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,8 +17,11 @@ from streamer.formats.folders import write_atomically, writing
 from streamer.sensor.acquisition import CameraLine, CameraOptions, OpenCamera
 from streamer.sensor.aravis import CameraBusyError, CameraError, CameraSilentError
 from streamer.sensor.shutter import Shutter
-from streamer.sensor.simulator import see_written
+from streamer.sensor.simulator import see_written, unix_time_of
 from streamer.wire import Sender
+
+if TYPE_CHECKING:
+    from streamer.flight.navigation import LivePoses
 
 log = logging.getLogger(__name__)
 
@@ -31,8 +34,15 @@ _BUSY_RETRIES = 6  # a camera frees itself about 3 s after its owner was killed
 class CameraDaemon:
     """Sends a scene for each stretch of time in which the camera answers."""
 
-    def __init__(self, options: CameraOptions, sender: Sender, stop: threading.Event) -> None:
+    def __init__(
+        self,
+        options: CameraOptions,
+        sender: Sender,
+        stop: threading.Event,
+        poses: "LivePoses | None" = None,
+    ) -> None:
         self._options, self._sender, self._stop = options, sender, stop
+        self._poses = poses
         self._rows = self._whole = 0
         self._wanted: str | None = None
         self._gathering: str | None = None  # the kind of reference that _frames are for
@@ -74,9 +84,12 @@ class CameraDaemon:
         self._send_references(self._references)
         try:
             for line in acquisition.lines(self._stop):
+                meta: dict[str, Any] = line.meta
+                if self._poses is not None:
+                    meta = meta | self._poses.meta_at(line.row, unix_time_of(line.acquired))
                 if not (shutter and shutter.hides(line.acquired)):
                     self._sender.send_line(
-                        line.pixels, line.row, line.acquired, copy=False, meta=line.meta
+                        line.pixels, line.row, line.acquired, copy=False, meta=meta
                     )
                 if self._wanted or self._gathering or (shutter and shutter.closed):
                     self._gather(line, shutter)

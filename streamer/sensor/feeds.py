@@ -8,6 +8,7 @@ from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -38,6 +39,8 @@ class Feed:
     budget_s: float | None
     lines: Callable[[threading.Event], Generator[Acquired, None, None]]  # until the event is set
     can_wait: bool = False  # its lines are on disk, so they need not fill the sender's buffer
+    # By row, the Unix time at which it was first acquired, if that is known, and its meta.
+    logged: Callable[[int], tuple[float | None, dict[str, Any]]] | None = None
 
 
 class KeptCube(Cube):
@@ -141,7 +144,8 @@ def scene_feeds(sources: Sequence[Source], loop: bool) -> Iterator[Feed]:
     """One scene for each source."""
     for source in itertools.cycle(sources) if loop else sources:
         lines = partial(_paced, [source.cube], source.cube.lines, source.line_period_s)
-        yield Feed(source.cube.info, source.line_period_s, source.budget_s, lines)
+        logged = source.navigation.at if source.navigation else None
+        yield Feed(source.cube.info, source.line_period_s, source.budget_s, lines, logged=logged)
 
 
 def endless_feed(sources: Sequence[Source]) -> Feed:

@@ -12,9 +12,11 @@ import click
 import pytest
 
 from sensor_sim.belt import BeltScene
+from sensor_sim.flight import FlightScene
 from tests.belt import mismatches
 from tests.docs.commands import NOT_RUN, check, words_of
 from tests.docs.pages import PAGES, blocks
+from tests.flights import metres_from
 from tests.system.processes import COMMAND, Daemon
 
 WIRE, LIVE = "tcp://127.0.0.1:5577", "tcp://127.0.0.1:5578"
@@ -127,12 +129,14 @@ class Reader:
 def assert_recipes_worked(home):
     events = map(json.loads, (home / "sorter/events.jsonl").read_text().splitlines())
     assert not mismatches(BeltScene().objects(), [x for x in events if x["state"] == "ended"])
-    for folder in "survey", "survey/survey":
+    things = FlightScene().objects
+    for folder in "survey", "survey/flight-sim":
         points = json.loads((home / folder / "events.geojson").read_text())["features"]
-        strangest = max(points, key=lambda point: point["properties"]["score"])
-        assert strangest["geometry"]["coordinates"] == pytest.approx([11.5, 48.100151], abs=2e-6)
-    for name in "track.geojson", "report.html", "lines.csv":
-        assert (home / "survey/survey" / name).exists()
+        places = [point["geometry"]["coordinates"][::-1] for point in points]
+        found = sum(min(metres_from(thing, *x) for x in places) < 0.5 for thing in things)
+        assert found >= 0.7 * len(things)
+    for name in "track.geojson", "report.html", "map/anomaly.tif":
+        assert (home / "survey/flight-sim" / name).exists()
 
 
 @pytest.mark.manual

@@ -16,6 +16,7 @@ MARGIN = 6
 FAR = np.float32(1e15)  # stands for no data, and is finite when squared
 _KNOWN = np.float32(1e14)
 _ZERO = np.float32(0)
+_SPIKE = 3  # times its neighbours. Real objects of one pixel stay below that, as a rule
 
 
 @kernel
@@ -136,6 +137,33 @@ def _level_out(smoothed: Floats, structures: Floats, level: Doubles, out: Floats
     for s in range(len(out)):
         score = (values[s] - np.float32(0.5) * structures[s]) * scale
         out[s] = score if values[s] < _KNOWN else np.float32(np.nan)
+
+
+@kernel
+def without_spikes(ring: Floats, line: int, least: float, scores: Floats) -> None:
+    """Lower a line's scores (samples,) from `least` on by the share that spikes have in them.
+
+    ring holds the three lines that were smoothed. A spike is a pixel far above both pixels beside
+    it: optics would have spread it, so it arose in the detector. It counts as the higher of those.
+    A pixel without data counts as 0, since those beside it have fewer neighbours to be like.
+    """
+    for sample in range(len(scores)):
+        if not scores[sample] > least:
+            continue
+        total, kept, weights = 0.0, 0.0, 0.0
+        for step in range(-1, 2):
+            values = ring[(line + step) % len(ring)]
+            for s in range(MARGIN + sample - 1, MARGIN + sample + 2):
+                if values[s] < _KNOWN:
+                    weight = (1 if step else 4) * (4 if s == MARGIN + sample else 1)
+                    left = values[s - 1] if values[s - 1] < _KNOWN else _ZERO
+                    right = values[s + 1] if values[s + 1] < _KNOWN else _ZERO
+                    beside = max(left, right)
+                    is_spike = 0 < _SPIKE * beside < values[s]
+                    weights += weight
+                    total += weight * float(values[s])
+                    kept += weight * float(beside if is_spike else values[s])
+        scores[sample] *= kept / total * weights / 36
 
 
 @kernel

@@ -82,7 +82,10 @@ def open_cube(file: Container, hints: Hints) -> Cube:
     variable = _within_valid_range(_unsigned(_with_one_fill(variable)))
     header = EnviHeader(file.path, _fields(file, variable, order[2], notes), notes)
     place = geolocation.place_of(file, variable, order, notes)
-    return envi.described(ordered_cube(file, variable, order, place), header, [])
+    own = geolocation.own_geolocation(file, variable, order) if hints.wants_geolocation else None
+    cube = envi.described(ordered_cube(file, variable, order, place), header, [])
+    cube.geolocation = own
+    return cube
 
 
 def ordered_cube(file: Container, array: Variable, order: AxisOrder, place: dict[str, str]) -> Cube:

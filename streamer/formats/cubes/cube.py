@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from streamer.errors import InputError
 from streamer.formats.cubes.reorder import to_pixel_order
+from streamer.formats.geo.geolocation import OwnGeolocation
 from streamer.scene_info import MAX_BANDS, MAX_LINE_BYTES, MAX_LINES, MAX_SAMPLES, SceneInfo
 
 if TYPE_CHECKING:
@@ -23,6 +24,7 @@ class Cube(ABC):
         self.info = info
         self.lines = info.lines
         self.notes = list(notes)
+        self.geolocation: OwnGeolocation | None = None  # only for read_geolocation
 
     def read(self, start: int, stop: int) -> np.ndarray:
         """Lines start..stop-1 as (n, samples, bands) of `info.dtype`, C-contiguous and native.

@@ -36,12 +36,12 @@ logging.getLogger("rasterio._env").addFilter(
 
 
 @contextmanager
-def session(path: object) -> Iterator[Any]:
+def session(path: object, cache_bytes: int = CACHE_BYTES) -> Iterator[Any]:
     """Yields rasterio. GDAL's errors become InputError."""
     rasterio = require("rasterio", f"Reading {path}")
     warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
     try:
-        with rasterio.Env(GDAL_CACHEMAX=CACHE_BYTES, GDAL_VRT_ENABLE_PYTHON="NO"):
+        with rasterio.Env(GDAL_CACHEMAX=cache_bytes, GDAL_VRT_ENABLE_PYTHON="NO"):
             yield rasterio
     except (rasterio.errors.RasterioError, rasterio._err.CPLE_BaseError) as error:
         cause = error.__cause__ or error

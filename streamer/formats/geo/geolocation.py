@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,45 @@ _WKT = "spatialref|crswkt|coordinatesystemstring|esripestring|crs|projection"
 _EPSG = "epsg(code)?|crs"
 _LENGTHS = r"k?m|(kilo)?met(er|re)s?|f(ee|oo)?t|us_survey_foot"
 _CORNERS = tuple(f"product{x}corner{y}" for x in ("ul", "lr") for y in ("easting", "northing"))
+
+
+class LookUpTable(NamedTuple):
+    """For each cell of a map, the line and sample that it shows, or -1."""
+
+    lines: np.ndarray
+    samples: np.ndarray
+    crs: str
+    transform: tuple[float, ...]
+
+
+class OwnGeolocation(NamedTuple):
+    """What a file says of each pixel's place, as EMIT's does."""
+
+    places: np.ndarray | None  # (lines, samples, 2) longitude and latitude, or NaN
+    table: LookUpTable | None = None
+
+
+def places_from(longitudes: np.ndarray, latitudes: np.ndarray) -> np.ndarray | None:
+    """As OwnGeolocation has them; None if none is possible."""
+    places = np.stack([(longitudes.astype(float) + 180) % 360 - 180, latitudes], axis=-1)
+    possible = (np.abs(latitudes) <= 90) & (np.abs(longitudes) <= 360)
+    places[~possible] = np.nan
+    return places if possible.any() else None
+
+
+def own_geolocation(file: Container, cube: Variable, order: AxisOrder) -> OwnGeolocation | None:
+    shape = cube.shape[order[0]], cube.shape[order[1]]
+    planes = _longitudes_and_latitudes(file, cube, order)
+    places = None if planes is None else places_from(*planes)
+    found = [x for name in ("glty", "gltx") for x in file.near(name, cube)[:1]]
+    transform = _numbers(file.text("geotransform", cube))
+    if len(found) < 2 or found[0].shape != found[1].shape or len(transform) != 6:
+        return None if places is None else OwnGeolocation(places)
+    # They count from 1, and are negative where a neighbour fills a gap.
+    lines, samples = (np.abs(np.nan_to_num(_unpacked(x))).astype(np.int32) - 1 for x in found)
+    lines[(lines >= shape[0]) | (samples >= shape[1]) | (samples < 0)] = -1
+    crs = _crs(file, cube, None) or WGS84
+    return OwnGeolocation(places, LookUpTable(lines, samples, crs, tuple(transform)))
 
 
 def place_of(file: Container, cube: Variable, order: AxisOrder, notes: list[str]) -> dict[str, str]:
@@ -135,13 +175,20 @@ def _by_stated_grid(
 
 def _by_latitudes(file: Container, cube: Variable, order: AxisOrder) -> dict[str, str]:
     """A swath such as EMIT's has no map grid, but a latitude and longitude for each pixel."""
+    planes = _longitudes_and_latitudes(file, cube, order)
+    return {} if planes is None else _tie_points(WGS84, *planes)
+
+
+def _longitudes_and_latitudes(
+    file: Container, cube: Variable, order: AxisOrder
+) -> tuple[np.ndarray, np.ndarray] | None:
     shape = cube.shape[order[0]], cube.shape[order[1]]
     planes = []
     for pattern, name in ((LONGITUDE, "longitude"), (LATITUDE, "latitude")):
         standard = [x for x in file.variables if x.text("standard_name") == name]
         named = (x.squeezed(2) for x in (*file.near(pattern, cube), *standard))
         if (plane := next((x for x in named if sorted(x.shape) == sorted(shape)), None)) is None:
-            return {}
+            return None
         if shape[0] != shape[1]:
             turned = plane.shape != shape
         elif all(plane.axes) and plane.axes and set(plane.axes) <= set(cube.axes):
@@ -154,7 +201,7 @@ def _by_latitudes(file: Container, cube: Variable, order: AxisOrder) -> dict[str
     known = longitudes[np.isfinite(longitudes)]
     if known.size and np.ptp(known) > 180 > np.ptp(known % 360):  # across the date line
         longitudes %= 360
-    return _tie_points(WGS84, longitudes, latitudes)
+    return longitudes, latitudes
 
 
 def _tie_points(crs: str, xs: np.ndarray, ys: np.ndarray) -> dict[str, str]:

@@ -63,7 +63,7 @@ class Recording:
             self._table.append(records)
             held = max(self._lines, self._found, *(record.row + 1 for record in records))
             if self._header is None:
-                self._begin_header(held, records[0].time)
+                self._begin_header(held, records[0].time or 0.0)
             elif held > self._lines:
                 self._declare(held)
 

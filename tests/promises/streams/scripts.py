@@ -108,7 +108,7 @@ def _streams():
         "amee": Stream([four, "--extract=amee", "--window=3"], uncut(field)),
         "fixed": Stream([FIXED, "--abundances=fcls"], uncut(field)),
         "sorter": Stream(sorter, uncut(belt)),
-        "anomaly": Stream([four, "--anomaly", "--objects"], uncut(specks)),
+        "anomaly": Stream([four, "--anomaly", "--anomaly-rate=0.001", "--objects"], uncut(specks)),
         "twice": Stream([four], two_in_turn()),
         "twice-accurate": Stream([four, accurate], two_in_turn(**shade)),
         "cut-default": Stream([four, CUTS], cut(field), CUT),

@@ -21,6 +21,13 @@ def recorded():
     for key in "events", "logged_events":
         for at in 5, 11:
             recorded["troubled-sorter"][key][at]["pixels"] += 6
+    # Its final pass scored ordinary ground at the swath's sides up to 11, as if it were a slick.
+    rows = recorded["anomaly"]["products"][0]["anomaly.img"]["rows"]
+    lowered = 1.8768, 1.9217, 1.9054, 1.8874, 1.9164, 1.9019, 1.8911, 1.7704
+    for row, score in enumerate(lowered, 54):
+        values = rows[row]["values"]
+        values[0] = min(values[0], 5.0)
+        values[3] = score
     return recorded
 
 
