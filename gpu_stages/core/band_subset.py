@@ -53,7 +53,9 @@ class BandSubset:
         if frames is not None:
             frames = Calibration(self.take(frames.dark), self.take(frames.gain))
         bands = rule.bands[self.kept]
-        return replace(rule, bands=bands, shift=rule.shift[self.kept], calibration=frames)
+        shift = rule.shift[self.kept]
+        # Lines are repaired before they are narrowed.
+        return replace(rule, bands=bands, shift=shift, calibration=frames, repair=None)
 
     def narrow_map(self, affine: Affine) -> Affine:
         return Affine(affine.matrix[self.kept], affine.offset)
