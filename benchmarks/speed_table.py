@@ -32,7 +32,7 @@ from streamer.formats.envi_header import format_header
 from streamer.job.sources import DEFAULT_SCENES
 from streamer.sensor.profiles import PROFILES
 
-EARLIER = "d16abc4"  # version 0.2.0
+EARLIER = "d16abc4"  # the second release
 CPU = ["--backend=cpu"]
 COUNT = 10  # endmembers to find, where the scene is no preset
 ROUNDS = 3
@@ -71,7 +71,7 @@ def rate(folder):
         recipe = PRESETS[name]
         cube = SyntheticScene(recipe).cube()
         floors = [floor_seconds(cube, recipe.endmembers, None) for _ in range(ROUNDS)]
-        guess = 0.8 * len(cube) / median(floors)
+        guess = 0.6 * len(cube) / median(floors)
         found = sustained_rate(Workload(name, unmixing=CPU), len(cube), guess, say)
         floors += [floor_seconds(cube, recipe.endmembers, None) for _ in range(ROUNDS)]
         allowed = len(cube) / median(floors)
@@ -91,7 +91,7 @@ def sorter(folder):
     work = [*known, "--objects"], np.load(belt), 436, 1
     with checkout(EARLIER) as earlier:
         pairs = [(line_cpu.ours(*work), line_cpu.ours(*work, tree=earlier)) for _ in range(2)]
-    yield "CPU for a sorter's line, over version 0.2.0's", *ratio_of(pairs, "µs")
+    yield "CPU for a sorter's line, over the second release's", *ratio_of(pairs, "µs")
 
 
 def bands(folder):
@@ -148,11 +148,12 @@ def geotiff(folder):
 def otb(folder):
     measure = "Orfeo ToolBox's whole chain from a file, over ours"
     try:
-        found = chains.otb(Workbench(folder))[0]
+        found, bare = chains.otb(Workbench(folder))
     except NotRunError as error:
         yield measure, "not run", str(error)
     else:
         yield measure, *ratio_of([(found["theirs_s"], found["ours_s"])])
+        yield "the same with `--no-pictures`", *ratio_of([(bare["theirs_s"], bare["ours_s"])])
 
 
 ROWS = {row.__name__: row for row in (busy, rate, line, sorter, bands, headwall, geotiff, otb)}
