@@ -152,3 +152,10 @@ def test_a_data_array_gets_the_binned_wavelengths():
 def test_a_bin_that_cannot_be_is_refused(size, words):
     with pytest.raises(InputError, match=words):
         streamer.unmix(CUBE[..., :36], 2, bin_bands=size)
+
+
+def test_a_converters_limit_is_found_where_whole_groups_reach_it():
+    cube = CUBE // 4
+    cube[5, 5:8, 40:50] = 4095
+    result = streamer.unmix(cube, 4, bin_bands=4)
+    assert np.argwhere(np.isnan(result.rmse)).tolist() == [[5, 5], [5, 6], [5, 7]]

@@ -6,6 +6,7 @@ import pytest
 import streamer
 from gpu_stages import OnlineUnmixer
 from gpu_stages.core import blocked_scene
+from gpu_stages.core.cleaning import CleaningRule
 from gpu_stages.cuda import line_engine
 from sensor_sim import PRESETS, SyntheticScene
 from streamer.job import backend_choice
@@ -145,3 +146,11 @@ def test_calls_share_one_device_and_its_streams(kernels):
 
 def test_a_finished_scene_frees_its_buffers_at_once(backend):
     assert left_in_cycles(lambda: streamed(backend, CUBE, 4, spp=3)) == set()
+
+
+def test_a_stream_with_few_bands_in_use_gives_the_cpus_result(backend, caplog):
+    used = np.arange(20) % 10 < 5
+    screen = CleaningRule.declared(16, 20, CUBE.dtype, good_bands=used)
+    result, rows, _ = streamed(backend, CUBE, 4, screen=screen)
+    assert "GPU failed" not in caplog.text and rows == list(range(len(CUBE)))
+    assert_same(result, streamer.unmix(CUBE[..., used], endmembers=4, backend="cpu"))
