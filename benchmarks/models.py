@@ -125,7 +125,8 @@ def classes():
         report = teach_classes(data, train)
         noise = np.random.default_rng(0).normal(0, 0.03 * spectra.mean(), spectra[test].shape)
         for pixels in spectra[test], spectra[test] + noise, spectra[data["foreign"]]:
-            row.append(100 * np.mean(names_of(pixels, centres) == "unknown") if len(pixels) else 0)
+            unknown = names_of(pixels, centres) == "unknown" if len(pixels) else np.nan
+            row.append(100 * np.mean(unknown))
         print("|", name, "|", " | ".join(f"{x:.1f}" for x in row), "|", flush=True)
 
 

@@ -20,6 +20,7 @@ from gpu_stages.taught.fitting import (
 )
 
 FOLDS = 5
+FEW_OBJECTS = 5  # of a class; fewer do not show how its objects differ
 SHRINKAGES = 1.0, 0.3, 0.1, 0.03, 0.01, 0.001  # the first best stands noise that was not taught
 WORTHWHILE = 0.01  # of accuracy, which brightness or a network must gain
 CHOOSING_PIXELS = 6000  # about so many are used to compare recipes
@@ -147,13 +148,16 @@ def _thinned(classes: Indices, most: int) -> Flags:
 def _choose(examples: Examples, folds: Indices, count: int, belt: Belt) -> Recipe:
     """The simplest recipe that no other clearly beats, under light that varies.
 
-    A few objects that differ much cannot tell recipes apart, so each recipe is also tried on the
-    objects' halves, and the two accuracies count alike.
+    Where classes have few objects, these cannot tell recipes apart. Each recipe is then also tried
+    on the objects' halves, and the two accuracies count alike.
     """
-    if len(np.unique(examples.classes)) < 2:
+    kinds = np.unique(examples.classes)
+    if len(kinds) < 2:
         return Recipe(SHRINKAGES[0])
     shade = np.exp(np.random.default_rng(0).normal(0, SHADE, (len(folds), 1)))
-    splits = [x for x in (folds, _halves_of_objects(examples)) if x.max() > 0]
+    objects = [len(np.unique(examples.regions[examples.classes == x])) for x in kinds]
+    splits = [folds, _halves_of_objects(examples)] if np.median(objects) < FEW_OBJECTS else [folds]
+    splits = [split for split in splits if split.max() > 0]
 
     def accuracy(recipe: Recipe) -> float:
         shares = []

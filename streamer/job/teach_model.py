@@ -18,7 +18,7 @@ from gpu_stages.stages.objects import LEAST_MEASURED
 from gpu_stages.stages.protocol import Output
 from gpu_stages.taught.model import TaughtModel
 from gpu_stages.taught.regression import Calibrated, calibrate
-from gpu_stages.taught.training import find_belt, mislabelled, train
+from gpu_stages.taught.training import FEW_OBJECTS, find_belt, mislabelled, train
 from streamer.errors import InputError
 from streamer.job.examples import Labelled
 from streamer.job.teach import percent, share_of
@@ -26,7 +26,6 @@ from streamer.job.teach import percent, share_of
 BELT_NAMES = "belt", "background", "conveyor"
 UNLABELLED = "?"  # the class of a test's objects, where nobody said what they are
 KEPT_EXAMPLES = 512  # in the model, on which to try another camera
-FEW_OBJECTS = 5  # of a class; fewer do not show how its objects differ
 PROMISED = 0.05  # the accuracy is given without a doubt if it is this certain
 _LEAST_BANDS, _LEAST_VALUES = 3, 3
 
@@ -154,10 +153,12 @@ def table_of(report: dict[str, Any]) -> list[list[str]]:
     """The headings, and a row for each class."""
     keys = "right", "lost", "foreign_accepted", "accuracy"
     rows = [["class", "objects", "right", "lost", "accepted if untaught", "pixels right"]]
-    for row in report.get("classes", ()):
+    if not report.get("objects"):
+        return []
+    for row in sorted(report["classes"], key=lambda row: not row["objects"]):  # the belt is last
         if row["pixels"]:
             rows.append([row["name"], str(row["objects"] or "-"), *(percent(row[x]) for x in keys)])
-    return rows if len(rows) > 1 else []
+    return rows
 
 
 def sentences_of(report: dict[str, Any]) -> list[str]:
@@ -166,12 +167,13 @@ def sentences_of(report: dict[str, Any]) -> list[str]:
         hint = "To judge them, write --test NAME=CUBE, or give its own --labels or --regions."
         return [f"It has no labels. Its objects are named: {counts or 'none'}.", hint]
     right, lost, foreign = (percent(report[x]) for x in ("right", "lost", "foreign_accepted"))
-    sentences = [f"Of {report['objects']} objects, {right} are sorted rightly and {lost} are lost."]
+    sentences = []
+    if count := report["objects"]:
+        sentences.append(f"Of {count} objects, {right} are sorted rightly and {lost} are lost.")
+        pixels = percent(report["accuracy"])
+        sentences.append(f"Of their pixels, {pixels} are right, as a mean over the classes.")
     if report["foreign_accepted"] is not None:
         sentences.append(f"Of objects whose class was not taught, {foreign} are accepted.")
-    sentences.append(
-        f"Of pixels, {percent(report['accuracy'])} are right, as a mean over the classes."
-    )
     for pair in report["confused"]:
         sentences.append(
             "{1:.0%} of {0[0]} is taken for {0[1]}.".format(pair["names"], pair["share"])
