@@ -113,6 +113,7 @@ def command(output: Path, as_json: bool, **options: Any) -> int:
     from streamer.job.examples import read_labelled
     from streamer.job.model_file import SUFFIX, model_bytes
     from streamer.job.pipeline import Pipeline
+    from streamer.job.recordings import ONE_CLASS
     from streamer.reports.teaching_page import teaching_page
 
     is_model = output.suffix.lower() == SUFFIX
@@ -131,6 +132,7 @@ def command(output: Path, as_json: bool, **options: Any) -> int:
         quantities = list(dict.fromkeys(options["quantities"]))
         teach_model.check_quantities(quantities)
         labelled = read_labelled(taught, pipeline, reading, quantities)
+        tests = [replace(each, one_class=ONE_CLASS in labelled.names) for each in tests]
         judged = [read_labelled([each], pipeline, reading, quantities) for each in tests]
         share = MAX_UNKNOWN if options["max_unknown"] is None else options["max_unknown"]
         lesson = teach_model.teach_model(labelled, options["rest"], share)

@@ -106,7 +106,7 @@ def _read(
 ) -> Labelled:
     cube, table = recording.open(reading)
     if table:
-        if recording.is_marked or recording.rest:
+        if recording.is_marked:
             raise InputError(f"{recording.file} is a table of spectra, which has its own labels.")
         options = pipeline.options_used(cube.info)  # of which the camera's own do not apply
         pipeline = Pipeline("cpu", bands=options["bands"], bin_bands=options.get("bin_bands"))

@@ -29,6 +29,7 @@ ONE_CLASS = "sample"  # of objects that have a quantity, and a name each
 BELT_DEVIATIONS = 6.0  # a pixel that is so far from the belt's usual ones is of an object
 LEAST_DIFFERENCE = 0.01  # of the belt's level, for a recording without noise
 LEAST_OBJECT = 4  # pixels
+_SURELY_CLASSES = 4  # so few names are too few samples for a regression
 _EDGE_PIXELS = 4000
 _OBJECT_COLUMN = r"(object|sample|piece|specimen)([ _]?(id|no|number|name))?|id"
 _BOUNDS = "first_row", "last_row", "first_sample", "last_sample"
@@ -54,6 +55,7 @@ class Recording:
     rest: str | None = None  # the class of all that is not marked
     all_are: str | None = None  # the class of every object that stands out from the belt
     class_column: str | None = None
+    one_class: bool | None = None  # of all its measured objects; None leaves that to their names
 
     def open(self, reading: Mapping[str, Any]) -> tuple[Cube, Spectra | None]:
         """A table comes also as a cube, with a line for each spectrum."""
@@ -82,7 +84,7 @@ class Recording:
             labels = Labels.of_image(self.labels, self.names, shape, cube.info)
         listed = read_rectangles(self.regions, labels.notes) if self.regions else []
         values = _rectangle_values(self.regions, listed, quantities) if self.regions else {}
-        names = _class_names([each[0] for each in listed], values, labels.notes)
+        names = self._class_names([each[0] for each in listed], values, labels.notes)
         listed = [(name, *each[1:]) for name, each in zip(names, listed, strict=True)]
         listed += map(parse_rectangle, self.rectangles)
         objects = np.zeros(shape, np.int64)
@@ -109,7 +111,7 @@ class Recording:
         values = {x: numbers[_heading_of(x, list(numbers), self.file)] for x in quantities}
         classified = by_class(table, self.class_column)
         notes = list(classified.notes)
-        names = _class_names(classified.names, values, notes)
+        names = self._class_names(classified.names, values, notes)
         distinct = {name: value for value, name in enumerate(dict.fromkeys(names), 1)}
         if len(distinct) > MAX_ENDMEMBERS:
             raise InputError(
@@ -160,16 +162,18 @@ class Recording:
         objects[image == 2] = objects.max() + 1
         return Marks(Labels(image, [name, belt_name]), objects)
 
-
-def _class_names(names: Sequence[str], values: dict[str, Doubles], notes: list[str]) -> list[str]:
-    """Where most measured objects have a name of their own, these are no classes."""
-    if not values:
-        return list(names)
-    measured = np.isfinite(list(values.values())).max(axis=0)
-    if 2 * len(set(np.array(names)[measured])) <= max(measured.sum(), 2):
-        return list(names)
-    notes.append(f"Few measured objects share a name, so all are of one class, {ONE_CLASS!r}.")
-    return [ONE_CLASS if has else name for name, has in zip(names, measured, strict=True)]
+    def _class_names(
+        self, names: Sequence[str], values: dict[str, Doubles], notes: list[str]
+    ) -> list[str]:
+        """Where most measured objects have a name of their own, these are no classes."""
+        if not values or self.one_class is False:
+            return list(names)
+        measured = np.isfinite(list(values.values())).max(axis=0)
+        distinct = len(set(np.array(names)[measured]))
+        if not self.one_class and distinct <= max(measured.sum() / 2, _SURELY_CLASSES):
+            return list(names)
+        notes.append(f"Few measured objects share a name, so all are of one class, {ONE_CLASS!r}.")
+        return [ONE_CLASS if has else name for name, has in zip(names, measured, strict=True)]
 
 
 def _heading_of(quantity: str, headings: list[str], file: object) -> str:

@@ -316,6 +316,11 @@ def _doubts(model: TaughtModel, examples: Examples, predicted: Indices) -> list[
             few.append(name)
         variances.append(shares.var(ddof=1) / len(shares))
     doubts = []
+    if len(model.names) > 1 and len(np.unique(examples.regions)) == len(examples.regions):
+        doubts.append(
+            "each spectrum is taken as an object of its own, which flatters the figures if several "
+            "are of one piece. In a table, a column `object` says which."
+        )
     if single:
         doubts.append(
             f"only one object shows {', '.join(single)}, so its halves were left out in turn, "

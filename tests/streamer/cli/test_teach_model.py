@@ -103,6 +103,7 @@ def test_a_quantity_of_rectangles_is_learnt_and_judged(tmp_path):
     regions = "--regions=a.csv", "--regions=b.csv", "--rest=belt"
     report = teach(cube, *regions, "--test", other, "--quantity=moisture")
     assert report["quantities"][0]["rmse"] < 0.1
+    assert report["tests"][0]["objects"] == 3
     (judged,) = report["tests"][0]["quantities"]
     assert judged["rmse"] < 0.1 and (judged["objects"], judged["without_value"]) == (3, 1)
     (event,) = sorted_as(laid(["salt"], [7.5], seed=2)[0])
@@ -153,6 +154,7 @@ def test_brightness_and_a_network_are_taken_up_where_the_classes_need_them(tmp_p
     ]
     report = teach(table(tmp_path / "t.csv", "class", rows))
     assert report["method"] == "a linear discriminant on shape and brightness"
+    assert "a column `object`" in report["doubts"][0]
     assert list(names_of([powder("salt") * 0.9, powder("salt") * 0.45])) == ["pale", "dim"]
     classes = {8: "off", 10: "good", 12: "off"}  # which no plane parts
     rows = [((classes[x],), powder("salt", x) + rng.normal(0, 0.002, 36)) for x in [*classes] * 20]
