@@ -33,7 +33,7 @@ SHAPES = (
 )
 NAVIGATION = Foreign(
     "a navigation log",
-    "it holds times or positions",
+    "it holds times or positions, as for --navigation",
     r"([ -~]*\n)?\s*\$(G[A-Z]{4}|P[A-Z]{3,5}|SPT[A-Z]{3}),[ -~]{4}",
     "nav|lcf|times|gps|nmea|sbet|gpx",
 )

@@ -130,8 +130,9 @@ def _table(path: Path, lines: list[str]) -> NavigationLog:
         return NavigationLog(str(path), np.column_stack(poses), times)
     if len(first) == 8 and first[0].isdigit():
         table = _numbers(path, lines, 0, " ", dict.fromkeys(range(8), 1.0))
-        if np.all(np.diff(table[:, 0]) == 1) and np.all(table[:, 7] < 2 * WEEK_S):
-            times = np.unwrap(table[:, 7], period=WEEK_S)
+        times = np.unwrap(table[:, 7], period=WEEK_S)
+        counts_on = np.all(np.diff(table[:, 0]) == 1) and np.all(np.diff(times) > 0)
+        if counts_on and times[0] < 2 * WEEK_S:
             rows = table[:, 0] - min(table[0, 0], 1)
             return NavigationLog(str(path), table[:, [2, 1, 3, 4, 5, 6]], times, rows, WEEK_S)
     raise InputError(
