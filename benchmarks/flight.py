@@ -1,6 +1,6 @@
 """The figures of docs/flight.md, from simulated flights through the real daemons.
 
-python -m benchmarks.flight [SEED...]    alarms, positions and radiance; by default seeds 3, 4 and 5
+python -m benchmarks.flight [SEED...]    alarms, positions and radiance; by default seeds 5, 6 and 7
 python -m benchmarks.flight --budget     a flight of wtc-sim's size, with everything on
 """
 
@@ -91,4 +91,4 @@ if __name__ == "__main__":
     if sys.argv[1:] == ["--budget"]:
         budget()
     else:
-        flights([int(seed) for seed in sys.argv[1:]] or [3, 4, 5])
+        flights([int(seed) for seed in sys.argv[1:]] or [5, 6, 7])

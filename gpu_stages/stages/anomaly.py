@@ -162,6 +162,7 @@ class _Contrast:
         rings, level = (self._pixels, scores, smoothed), np.zeros(2)
         self._state = *rings, _circles(ahead), DISTANCE_SHARE, level, *room
         self._recent: deque[tuple[Floats, Floats]] = deque(maxlen=lines)
+        self._usual = np.ones(width, np.float32)
         self._newest = -1
 
     def push(self, points: Floats, distances: Floats) -> Floats:
@@ -175,7 +176,8 @@ class _Contrast:
     def without_spikes(self, scores: Floats, least: float) -> Floats:
         """The scores that `push` has just given, less what spikes add to those over `least`."""
         lowered = scores.copy()
-        _without_spikes(self._state[1], self._newest - self.delay_lines, float(least), lowered)
+        line = self._newest - self.delay_lines
+        _without_spikes(self._state[1], line, float(least), self._usual, lowered)
         return lowered
 
     def transform(self, change: Affine) -> None:

@@ -54,6 +54,8 @@ def test_many_objects_do_not_hide_each_other_and_a_blinking_element_is_none(even
         cube[row : row + 2, sample : sample + 2] = rng.permutation(STRANGER)
     cube[30:36, 45, 5] += 20_000
     cube[50:58, 55] *= 3
+    cube[:, 36, 9] = 0  # a dead element, whose stripe is no second column for the spike beside it
+    cube[60:66, 37, 9] += 3000
     events = events_of(cube, anomaly=True)
     assert sorted((int(x.centre[0] + 0.2), int(x.centre[1] + 0.2)) for x in events) == places
     assert not events_of(cube, anomaly=True, alarm_score=1.01 * max(x.score for x in events))

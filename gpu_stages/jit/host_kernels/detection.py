@@ -17,6 +17,7 @@ FAR = np.float32(1e15)  # stands for no data, and is finite when squared
 _KNOWN = np.float32(1e14)
 _ZERO = np.float32(0)
 _SPIKE = 3  # times its neighbours. Real objects of one pixel stay below that, as a rule
+_CREEP = 1.03  # a column's usual score moves by this factor a line, so objects hardly raise it
 
 
 @kernel
@@ -140,29 +141,45 @@ def _level_out(smoothed: Floats, structures: Floats, level: Doubles, out: Floats
 
 
 @kernel
-def without_spikes(ring: Floats, line: int, least: float, scores: Floats) -> None:
+def _despiked(values: Floats, usual: Floats, s: int) -> float:
+    """A spike is far above both pixels beside it, and then counts as the higher of those.
+
+    They are also compared by their columns' usual scores, or a dead element's stripe would vouch
+    for a spike beside it.
+    """
+    plain, relative = 0.0, 0.0
+    for side in (s - 1, s + 1):
+        if values[side] < _KNOWN:
+            plain = max(plain, float(values[side]))
+            relative = max(relative, float(values[side] * usual[s] / usual[side]))
+    beside = min(plain, relative)
+    return beside if 0 < _SPIKE * beside < values[s] else float(values[s])
+
+
+@kernel
+def without_spikes(ring: Floats, line: int, least: float, usual: Floats, scores: Floats) -> None:
     """Lower a line's scores (samples,) from `least` on by the share that spikes have in them.
 
-    ring holds the three lines that were smoothed. A spike is a pixel far above both pixels beside
-    it: optics would have spread it, so it arose in the detector. It counts as the higher of those.
+    ring holds the three lines that were smoothed, and usual (width,) follows its columns' medians.
     A pixel without data counts as 0, since those beside it have fewer neighbours to be like.
     """
+    own = ring[line % len(ring)]
+    for s in range(len(own)):
+        step = _CREEP if own[s] > usual[s] else 1 / _CREEP
+        if own[s] < _KNOWN:
+            usual[s] = max(usual[s] * step, 1e-3)
     for sample in range(len(scores)):
         if not scores[sample] > least:
             continue
         total, kept, weights = 0.0, 0.0, 0.0
-        for step in range(-1, 2):
-            values = ring[(line + step) % len(ring)]
+        for row in range(line - 1, line + 2):
+            values = ring[row % len(ring)]
             for s in range(MARGIN + sample - 1, MARGIN + sample + 2):
                 if values[s] < _KNOWN:
-                    weight = (1 if step else 4) * (4 if s == MARGIN + sample else 1)
-                    left = values[s - 1] if values[s - 1] < _KNOWN else _ZERO
-                    right = values[s + 1] if values[s + 1] < _KNOWN else _ZERO
-                    beside = max(left, right)
-                    is_spike = 0 < _SPIKE * beside < values[s]
+                    weight = (4 if row == line else 1) * (4 if s == MARGIN + sample else 1)
                     weights += weight
                     total += weight * float(values[s])
-                    kept += weight * float(beside if is_spike else values[s])
+                    kept += weight * _despiked(values, usual, s)
         scores[sample] *= kept / total * weights / 36
 
 
