@@ -25,10 +25,10 @@ SHRINKAGES = 1.0, 0.3, 0.1, 0.03, 0.01, 0.001  # the first best stands noise tha
 WORTHWHILE = 0.01  # of accuracy, which brightness or a network must gain
 CHOOSING_PIXELS = 6000  # about so many are used to compare recipes
 FOREIGN_ROUNDS = 12  # beyond so many classes, several are left out at a time
-DARK_BELT = 3.0  # a class that is this many times darker than all others is treated as a belt
 CLEAR_OF_BELT = 2.0  # the least ratio of an object's departure to that of an even belt
 RIM_DEPARTURE = 0.1  # of an object's own: a pixel with less is two thirds belt
 USUAL_PRICE = 0.01  # whoever allows more unknowns wants tighter limits, not room for drift
+BELT_MARGIN = 9.0  # on its limits, since each of its unknown pixels may be a false object
 RESIDUAL_MARGIN = 2.0  # keeps the residual's limit from adding to the distance's price
 
 
@@ -41,28 +41,20 @@ class Trained(NamedTuple):
 
 
 def find_belt(examples: Examples, background: int) -> Belt:
-    """background is the class that is known to be one, or -1."""
-    kinds = np.unique(examples.classes)
-    medians = np.array([np.median(examples.spectra[examples.classes == x], axis=0) for x in kinds])
-    lengths = np.linalg.norm(medians, axis=1)
-    if len(kinds) < 2:
-        return Belt()
-    if background < 0 and DARK_BELT * lengths.min() < np.sort(lengths)[1]:
-        background = int(kinds[lengths.argmin()])
+    """background is its class, which is not the only one, or -1."""
     if background < 0:
         return Belt()
-    spectrum = medians[np.searchsorted(kinds, background)]
+    spectrum = np.median(examples.spectra[examples.classes == background], axis=0)
     if len(spectrum) < 4 or not spectrum.any():  # no axis would be left for the shape
         return Belt(background)
     departure = _departures(examples.spectra, spectrum)
     # Quantiles, since bits of objects lie outside their rectangles, and belt inside.
     most = float(np.quantile(departure[examples.classes == background], 0.9))
-    usual = [np.quantile(departure[examples.classes == x], 0.75) for x in kinds if x != background]
-    return (
-        Belt(background, spectrum, most)
-        if min(usual) > CLEAR_OF_BELT**2 * most
-        else Belt(background)
-    )
+    others = np.setdiff1d(examples.classes, [background])
+    usual = min(np.quantile(departure[examples.classes == kind], 0.75) for kind in others)
+    if usual > CLEAR_OF_BELT**2 * most:
+        return Belt(background, spectrum, most)
+    return Belt(background)
 
 
 def mislabelled(examples: Examples, belt: Belt) -> Flags:
@@ -216,8 +208,8 @@ def _limits(
         limits[0] = np.maximum(limits[0], chdtri(trials[0][0].draft.centres.shape[1], max_unknown))
         limits[1] = _upper_limits(residuals, named, objects, max_unknown, len(limits[0]))
         limits[1] *= RESIDUAL_MARGIN
-        if belt.kind >= 0:  # each of its unknown pixels may be a false object
-            limits[:, belt.kind] *= 9
+        if belt.kind >= 0:
+            limits[:, belt.kind] *= BELT_MARGIN
     generosity = USUAL_PRICE / max(max_unknown, USUAL_PRICE)
     return Limits(limits[0], limits[1], generosity, float(sharpness))
 
@@ -233,9 +225,10 @@ def _upper_limits(
     logarithms = np.log(values)
     seen = max(len(np.unique(objects)), 3)
     deviations = stdtrit(seen - 1, 1 - share) * np.sqrt(1 + 1 / seen)
-    limits = np.full(count, np.exp(logarithms.mean() + deviations * logarithms.std()))
+    bound = min(logarithms.mean() + deviations * logarithms.std(), np.log(ENDLESS) / 2)
+    limits = np.full(count, np.exp(bound))
     for kind in np.unique(classes):
         limits[kind] = max(
             limits[kind], np.quantile(values[classes == kind], 1 - share, method="higher")
         )
-    return np.minimum(limits, ENDLESS / 1e6)
+    return limits

@@ -137,7 +137,7 @@ def command(output: Path, as_json: bool, **options: Any) -> int:
         share = MAX_UNKNOWN if options["max_unknown"] is None else options["max_unknown"]
         lesson = teach_model.teach_model(labelled, options["rest"], share)
         for each, test in zip(tests, judged, strict=True):
-            figures = teach_model.test_report(lesson.model, test.like(labelled))
+            figures = teach_model.report_on_test(lesson.model, test.like(labelled))
             lesson.report["tests"].append({"file": each.file, **figures})
             lesson.report["notes"] += [x for x in test.notes if x not in lesson.report["notes"]]
         report |= {"page": str(page), **lesson.report}

@@ -35,6 +35,8 @@ def methods_of(
             methods[settings.extract] = f"{_name(settings.extract)} windows"
     names = dict.fromkeys(_name(solver) for solver in solvers if solver)
     methods["abundances"] = "known materials" if settings.materials else " / ".join(names)
+    if settings.model:
+        methods["abundances"] = "taught model"
     methods |= {stage.name: stage.name for stage in settings.all_stages}
     return {step: name for step, name in methods.items() if name}
 

@@ -24,6 +24,7 @@ from streamer.job.examples import Labelled
 from streamer.job.teach import percent, share_of
 
 BELT_NAMES = "belt", "background", "conveyor"
+DARK_BELT = 3.0  # an unnamed belt is this many times darker than every other class
 UNLABELLED = "?"  # the class of a test's objects, where nobody said what they are
 KEPT_EXAMPLES = 512  # in the model, on which to try another camera
 PROMISED = 0.05  # the accuracy is given without a doubt if it is this certain
@@ -58,8 +59,7 @@ def teach_model(labelled: Labelled, background: str | None, max_unknown: float) 
     given = labelled.in_bands(used)
     if used.sum() < _LEAST_BANDS or len(given.classes) < 2:
         raise InputError(f"A model needs at least {_LEAST_BANDS} usable bands and two pixels.")
-    wanted = (background.casefold(),) if background else BELT_NAMES
-    background = next((x for x in names if x.casefold() in wanted and len(names) > 1), None)
+    background = _background(labelled, given, background) if len(names) > 1 else None
     with one_blas_thread():
         belt = find_belt(given, names.index(background) if background else -1)
         kept = ~mislabelled(given, belt)
@@ -106,7 +106,7 @@ def teach_model(labelled: Labelled, background: str | None, max_unknown: float) 
     return TaughtLesson(model, report, calibrations, truth, named)
 
 
-def test_report(model: TaughtModel, test: Labelled) -> dict[str, Any]:
+def report_on_test(model: TaughtModel, test: Labelled) -> dict[str, Any]:
     """Of a recording on the model's bands. A class that the model lacks is foreign."""
     examples = test.in_bands(model.used)
     if not np.isfinite(examples.spectra).all():
@@ -200,6 +200,23 @@ def _judgement_in_words(report: dict[str, Any]) -> list[str]:
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
     ]
     return [f"  {line}" for line in (*lines, *sentences_of(report))]
+
+
+def _background(labelled: Labelled, examples: Examples, rest: str | None) -> str | None:
+    """The class of --rest; one that is named as a belt; or a dark one that fills the recording."""
+    names = labelled.names
+    wanted = (rest.casefold(),) if rest else BELT_NAMES
+    if named := [name for name in names if name.casefold() in wanted]:
+        return named[0]
+    if not labelled.pictures:
+        return None
+    brightness = examples.spectra.mean(axis=1)
+    levels = [np.median(brightness[examples.classes == kind]) for kind in range(len(names))]
+    darkest, second = sorted(levels)[:2]
+    like_it = np.abs(labelled.pictures[0].brightness - darkest) < darkest / 4
+    if DARK_BELT * darkest < second and like_it.mean() > 0.5:
+        return names[levels.index(darkest)]
+    return None
 
 
 def _calibrated(quantity: str, values: Doubles, examples: Examples) -> Calibrated:

@@ -97,6 +97,16 @@ def test_flat_foreign_objects_show_on_a_coloured_belt(tmp_path):
     assert [x.name for x in sorted_as(cube)] == ["salt", "unknown", "unknown"]
 
 
+def test_a_dark_class_is_the_belt_only_if_it_fills_the_recording(tmp_path):
+    cube = laid(["salt", "sugar"])[0]
+    cube[12:18, 3:9] /= 5
+    np.save("a.npy", cube)
+    given = "a.npy", "--axes=lines,samples,bands", "--region=salt=2-7,3-8"
+    assert teach(*given, "--region=Band=0-19,0-1")["background"] == "Band"
+    assert teach(*given, "--region=black=12-17,3-8")["background"] is None
+    assert list(names_of(cube[14, :4])) == ["unknown"] * 3 + ["black"]
+
+
 def test_a_quantity_of_rectangles_is_learnt_and_judged(tmp_path):
     cube = record(tmp_path, "a", ["sugar", "salt"] * 5, MOISTURES)
     other = record(tmp_path, "b", ["salt", "sugar", "salt"], [6, 12, 17], seed=1)
