@@ -5,7 +5,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c c
 
 CUDA ?= cuda13
 
-.PHONY: run test test-manual test-releases test-gpu compiled lint bench
+.PHONY: run test test-manual test-releases test-mishaps test-gpu compiled lint bench
 
 run: $(VENV)/.product
 	$(BIN)/streamer run
@@ -15,13 +15,16 @@ bench: $(VENV)/.product
 
 # Many tests mostly wait, so there are more workers than a small machine has cores.
 test: compiled
-	$(BIN)/python -m pytest -n 3 --dist worksteal -m "not manual and not releases"
+	$(BIN)/python -m pytest -n 3 --dist worksteal -m "not manual and not releases and not mishaps"
 
 test-manual: compiled
 	$(BIN)/python -m pytest -n 3 --dist worksteal -m manual tests/docs
 
 test-releases: compiled
 	$(BIN)/python -m pytest -n 2 --dist worksteal -m releases tests/promises
+
+test-mishaps: compiled
+	$(BIN)/python -m pytest -n 2 -m mishaps tests/streamer/processor/mishaps
 
 # Once, or else hundreds of child processes may each do it, as under PYTHONDONTWRITEBYTECODE.
 compiled: $(VENV)/.test

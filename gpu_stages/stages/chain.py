@@ -1,6 +1,7 @@
 """A scene's stages in their order, live or in the final pass. One that fails is dropped."""
 
 import copy
+import math
 import operator
 import re
 import threading
@@ -22,6 +23,7 @@ from gpu_stages.stages.protocol import Estimates, Event, Lines, Output, OutputRo
 MAX_OUTPUTS = 16  # of one stage
 MAX_BANDS = 1024  # of one output
 MAX_DELAY_LINES = 64
+SHORT_PATIENCE_ROWS = 3  # enough for swapped neighbours
 _ENVI_TYPES = "uint8", "int16", "uint16", "int32", "uint32", "float32", "float64"
 DTYPES = {name: np.dtype(name) for name in _ENVI_TYPES}
 # A product's own files, the extractors' images, and the parts of a deadline report.
@@ -37,6 +39,18 @@ class StageResults:
 
     rows: list[OutputRow] = field(default_factory=list)
     events: list[Event] = field(default_factory=list)
+
+
+@dataclass(eq=False)
+class Snapshot:
+    """What the ordered stages saved, each when it had taken all rows below this one.
+
+    A stage behind a delayed one gets there only some lines later.
+    """
+
+    row: int
+    awaited: set[str] = field(default_factory=set)  # the stages that have not yet
+    states: dict[str, bytes] = field(default_factory=dict)
 
 
 @dataclass(eq=False)
@@ -88,9 +102,10 @@ class StageChain:
         self._dropping = threading.Lock()
         self._recent: dict[int, tuple[Lines, Estimates]] = {}
         self._last: tuple[Lines, Estimates] | None = None
-        self.early: dict[int, tuple[Lines, Estimates]] = {}  # by row, behind one that is missing
-        self._patience = 0  # lines that may wait so
+        self._early: dict[int, tuple[Lines, Estimates]] = {}  # by row, behind one that is missing
+        self._patience = 0  # rows by which a line may be late
         self._next_row = 0
+        self._snapshots: list[Snapshot] = []  # that await a stage
         for stage in stages:
             step = _Step(stage)
             step.guard = _Guard(self, stage.name)
@@ -98,6 +113,7 @@ class StageChain:
                 step.stage = copy.deepcopy(stage)
                 self._start(step, replace(scene, outputs=tuple(self._all_outputs())))
         self._depth = max((x.lag + x.stage.delay_lines for x in self._steps), default=0)
+        self.event_makers = {x.stage.name for x in self._steps if makes_events(x.stage)}
 
     @property
     def outputs(self) -> list[Output]:
@@ -151,54 +167,68 @@ class StageChain:
                         made |= _stored(step.outputs, given, lines)
         return made
 
-    def await_late_lines(self, first_row: int, patience: int) -> None:
-        """From now on, up to so many lines wait for a missing row before them.
+    def await_late_lines(self, first_row: int, patience: int) -> int:
+        """From now on, lines wait for a missing row before them until so many rows have followed.
 
-        Not if an ordered stage has outputs, which must keep to their stated delay.
+        Gives the patience in force. It is less where an ordered stage has outputs, as the lines
+        that wait go out without them.
         """
-        if not any(step.in_turn and step.outputs for step in self._steps):
-            self._next_row = first_row
-            self._patience = patience
+        if any(step.in_turn and step.outputs for step in self._steps):
+            patience = SHORT_PATIENCE_ROWS if self.event_makers else 0
+        self._next_row = first_row
+        self._patience = patience
+        return patience
 
     def advance(self, line: Lines, estimates: Estimates, results: StageResults) -> None:
         """Give one line, after `apply`, to the other stages. One too late is passed over."""
-        self.early[line.first_row] = line, estimates
-        self.release(results, self._patience)
+        if line.first_row >= self._next_row:
+            self._early[line.first_row] = line, estimates
+            self._release(results, self._patience)
 
-    def release(self, results: StageResults, most_left: int = 0) -> None:
-        """Go on with the lines that wait, and over missing rows while too many would be left."""
-        while self.early:
-            row = min(self.early)
-            if row > self._next_row and len(self.early) <= most_left:
+    def settled_row(self) -> int:
+        """All objects that began by this row have ended."""
+        settled = self._last[0].first_row - self._depth if self._last else -1
+        for step in self._steps:
+            with step.guard:
+                if (row := step.stage.open_since()) is not None:
+                    settled = min(settled, row - 1)
+        return settled
+
+    def _release(self, results: StageResults, patience: int) -> None:
+        while self._early:
+            row = min(self._early)
+            if row > self._next_row and max(self._early) < row - 1 + patience:
                 return
-            self._next_row = max(self._next_row, row + 1)
-            self._take(*self.early.pop(row), results)
+            self._next_row = row + 1
+            self._take(*self._early.pop(row), results)
 
     def _take(self, line: Lines, estimates: Estimates, results: StageResults) -> None:
-        if self._last is not None:
-            if line.first_row <= self._last[0].first_row:
-                return
-            if gap := line.first_row - self._last[0].first_row - 1:
-                self._skip(min(gap, self._depth), results)
+        if self._last is not None and (gap := line.first_row - self._last[0].first_row - 1):
+            self._skip(min(gap, self._depth), results)
         self._recent[line.first_row] = self._last = line, estimates
         self._turn(line.first_row, results)
+        if self._snapshots:
+            self._save_before(line.first_row + 1)
 
-    def finish(self, results: StageResults) -> None:
-        """No more lines come, so bring out what was delayed."""
-        self.release(results)
+    def finish(self, results: StageResults, succeeded: bool = False) -> None:
+        """No more lines come, so bring out what was delayed.
+
+        If another chain succeeds this one from a snapshot, the stages that save do not end.
+        """
+        self._release(results, 0)
         self._skip(self._depth, results)
+        self._save_before(math.inf)
         for step in self._steps:
-            if step.stage.ordered:
+            if step.stage.ordered and not (succeeded and _saves(step.stage)):
                 with step.guard:
                     results.events += _events(step.stage.finish())
 
-    def save(self) -> dict[str, bytes]:
-        states = {}
-        for step in self._steps:
-            with step.guard:
-                if step.stage.ordered and (state := bytes(step.stage.save())):
-                    states[step.stage.name] = state
-        return states
+    def snapshot(self, row: int) -> Snapshot:
+        """Ask before any line from this row on is given."""
+        snapshot = Snapshot(row, {x.stage.name for x in self._steps if _saves(x.stage)})
+        self._snapshots.append(snapshot)
+        self._save_before(self._next_row)
+        return snapshot
 
     def restore(self, states: Mapping[str, bytes]) -> None:
         for step in self._steps:
@@ -243,7 +273,25 @@ class StageChain:
             for row in range(count):
                 self._turn(self._last[0].first_row + 1 + row, results)
 
+    def _save_before(self, turn: float) -> None:
+        """Save the stages that this turn would take past a snapshot's row."""
+        for step in self._steps:
+            name = step.stage.name
+            due = [x for x in self._snapshots if name in x.awaited and turn - step.lag >= x.row]
+            if due:
+                with step.guard:
+                    if state := bytes(step.stage.save()):
+                        for snapshot in due:
+                            snapshot.states[name] = state
+                for snapshot in due:
+                    snapshot.awaited.remove(name)
+        for snapshot in self._snapshots:
+            snapshot.awaited.difference_update(self.failures)
+        self._snapshots = [snapshot for snapshot in self._snapshots if snapshot.awaited]
+
     def _turn(self, row: int, results: StageResults) -> None:
+        if self._snapshots:
+            self._save_before(row)
         recent = self._recent
         for step in self._steps:
             if not step.in_turn:
@@ -293,6 +341,14 @@ class StageChain:
         for step in self._steps:
             for lacking in step.reads.intersection(gone):
                 self.drop(step.stage.name, f"it needs {lacking}")
+
+
+def makes_events(stage: Stage) -> bool:
+    return stage.ordered and type(stage).events is not Stage.events
+
+
+def _saves(stage: Stage) -> bool:
+    return stage.ordered and type(stage).save is not Stage.save
 
 
 def _fitted(step: _Step, estimates: Estimates) -> bool:

@@ -16,7 +16,7 @@ from gpu_stages.arrays import Flags, Floats, Indices, Raw
 from gpu_stages.jit import host
 from gpu_stages.jit.loader import Kernel
 
-MAX_MERGED = 64  # ids that one component remembers
+MAX_MERGED = 4096  # ids that one component remembers
 
 
 @dataclass(eq=False, slots=True)

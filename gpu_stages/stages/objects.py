@@ -114,7 +114,9 @@ class Objects(Stage):
 
     def apply(self, model: Indices | None, lines: Lines) -> Mapping[str, Raw]:
         row, valid, outputs = lines.first_row, lines.valid, lines.outputs
-        if self._row is not None and not 0 < row - self._row <= MAX_GAP_LINES + 1:
+        if self._row is not None and row <= self._row:
+            return {}  # behind a delayed stage, the first lines after a restart are blank
+        if self._row is not None and row - self._row > MAX_GAP_LINES + 1:
             self._close()
         if not (valid[0, 0] or valid.any()):
             return {}
@@ -152,6 +154,12 @@ class Objects(Stage):
         told, self._events = self._events, []
         background = self._commonest if self._counts_first else 0
         return [event for code, event in told if not (background and code == background)]
+
+    def open_since(self) -> int | None:
+        found = [layer.components for layer in self._layers]
+        parts = [part for each in found for part in (*each.growing(), *each.waiting)]
+        parts += [part.absorbed for part in parts if part.absorbed]
+        return min((part.first_row for part in parts), default=None)
 
     def save(self) -> bytes:
         layers = []

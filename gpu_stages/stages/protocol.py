@@ -243,6 +243,10 @@ class Stage:
         """Of an ordered stage, what the end of the lines brings."""
         return ()
 
+    def open_since(self) -> int | None:
+        """Of a stage with events, the first row of all that has yet to end; None if nothing has."""
+        return None if type(self).events is Stage.events else 0
+
     def save(self) -> bytes:
         """Of an ordered stage, the state that a restarted processor needs to go on after a cut."""
         return b""

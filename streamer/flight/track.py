@@ -71,6 +71,7 @@ class Track:
         self.impossible = 0  # lines whose pose is in other units
         self.first_impossible = ""  # a sentence about the first of them
         self.has_position = False
+        self.forgets = True  # not while earlier rows are yet to be examined
         self._fixes = array("d")
         self._most = math.inf if most_fixes is None else most_fixes * _WIDTH
         self._first = self._last = (0, math.nan)  # row and time
@@ -96,7 +97,7 @@ class Track:
             self._first = (row, time)
         self._last = (row, time)
         self._fixes.extend([row, *fix, *(_number(meta.get(key, 0)) for key in AGES)])
-        if len(self._fixes) > 2 * self._most:
+        if len(self._fixes) > 2 * self._most and self.forgets:
             del self._fixes[: int(self._most)]
 
     @property

@@ -296,7 +296,7 @@ PROCESSOR = [
     Flag(
         "deadlines",
         "--max-lag SECONDS",
-        "Skip live results once the processor has fallen this far behind.",
+        "Put fresh lines before those that are this old, and mark old results as replayed.",
         type=POSITIVE,
         default=1.0,
     ),

@@ -16,9 +16,10 @@ from streamer.job.pipeline import Pipeline
 from streamer.processor.archive.finisher import Finisher
 from streamer.processor.archive.journal import journals_in
 from streamer.processor.archive.policy import policy_for
+from streamer.processor.intake import CAUGHT_UP_SHARE, IDLE_S, LINES_AT_A_TIME, SURE_S, Intake
 from streamer.processor.observer import Observers, cause_of
 from streamer.processor.options import Storage, Timing
-from streamer.processor.stream import Stream
+from streamer.processor.stream import STOPPED, Stream
 from streamer.processor.stream_memory import StreamMemory
 from streamer.wire import (
     Line,
@@ -31,10 +32,7 @@ from streamer.wire import (
     WireEvent,
 )
 
-IDLE_S = 0.25  # the longest wait for the wire
 TICK_S = 0.1  # between two ticks of the observers, at least
-LINES_AT_A_TIME = 8
-CAUGHT_UP_SHARE = 0.1  # of --max-lag: from here on, live results are no longer skipped
 # Without products, rows are acknowledged once so much has gone out live.
 CHECKPOINT_S, CHECKPOINT_BYTES = 0.25, 2**25
 _WAITS_BEFORE_A_NOTICE = 4  # for the finisher, each of IDLE_S
@@ -76,7 +74,8 @@ class Processor:
         self._counted = dict.fromkeys(_COUNTED, 0)
         self._least_lag_s = math.inf
         self._shedding = False
-        self._poll_was_full = False  # so more lines are queued, and a GPU is not waited for
+        self._intake = Intake(receiver, timing.max_lag_s, storage.memory_bytes, observers)
+        self._held_back = 0  # of the scenes that are finishing, so many came late and all at once
         self._next_tick = self._next_checkpoint = 0.0
         self._unacknowledged_bytes = 0
         self._code = ExitCode.DONE
@@ -114,17 +113,30 @@ class Processor:
         """Write what has come so far. The sensor keeps it, and the rest."""
         if self._asked_to_stop:
             self._observers.notify("stopping", "Stopping. A second signal ends at once.")
+        self._intake.is_closed = True
+        while self._asked_to_stop and self._intake.ahead and self._stream is not None:
+            if self._stream.start.can_replay:
+                break
+            self._step()  # nobody else has these lines
+        self._intake.clear()
         if self._stream is not None:
             scene_id = self._stream.start.scene_id
             # No row is expected of it beyond those that have come.
-            self._end(SceneEnded(scene_id, 0, False, "the processor was stopped", resumable=True))
+            self._end(SceneEnded(scene_id, 0, False, STOPPED, resumable=True))
         while self._finishing:
             self._step()  # the sensor must still hear from us, and get its acknowledgements
 
     def _step(self) -> None:
-        owes_results = self._poll_was_full  # these must be out before any wait for the wire
-        events = self._receiver.poll(0.0 if owes_results else IDLE_S, LINES_AT_A_TIME)
-        self._poll_was_full = len(events) >= LINES_AT_A_TIME
+        intake = self._intake
+        owes_results = intake.more_wait  # these must be out before any wait for the wire
+        if intake.is_steady:
+            events = self._receiver.poll(IDLE_S, LINES_AT_A_TIME)
+            now = monotonic()
+            if len(events) >= LINES_AT_A_TIME or now - intake.polled > SURE_S:
+                events = intake.sort(self._stream, events)
+            intake.polled = now
+        else:
+            events = intake.read(self._stream)
         took_lines = False
         for kind, group in groupby(events, type):
             stream = self._stream
@@ -136,10 +148,12 @@ class Processor:
                     self._handle(event)
             elif stream is not None and self._scenes_left != 0:
                 lines = cast("list[Line]", list(group))
-                self._take(stream, lines, self._poll_was_full)
+                self._take(stream, lines, intake.more_wait)
                 took_lines = True
-        if owes_results and not self._poll_was_full:
+        if owes_results and not intake.more_wait:
             self._drain()
+        if self._stream is not None and self._stream.closed:
+            self._finish_closed(self._stream, self._receiver.counters)
         now = monotonic()
         if now >= self._next_tick:
             self._tick()
@@ -160,7 +174,10 @@ class Processor:
         """
         newest, max_lag_s = lines[-1], self._timing.max_lag_s
         lag_s = newest.received - newest.scheduled
-        if lag_s < self._least_lag_s:
+        if stream.makes_events and not self._intake.is_full:  # its lines wait while there is room
+            self._least_lag_s = lag_s
+            self._shedding = False
+        elif lag_s < self._least_lag_s:
             self._least_lag_s = lag_s
         if self._shedding:
             self._shedding = lag_s > CAUGHT_UP_SHARE * max_lag_s
@@ -169,7 +186,7 @@ class Processor:
         # With no line waiting, the lag is the sensor's or the link's, and skipping gains nothing.
         # The lines of one block come together, however well we keep up.
         skip = self._shedding and poll_was_full and newest.received > lines[0].received
-        if self._finishing:
+        if self._finishing and not stream.makes_events:
             skip |= self._policy.needs_live_time(len(self._finishing), max_lag_s)
         stream.take(lines, live=not skip, wait=not poll_was_full)
         if stream.closed:
@@ -200,6 +217,8 @@ class Processor:
 
     def _tick(self) -> None:
         self._next_tick = monotonic() + TICK_S
+        if self._stream is not None and self._intake.unsure_since is None:
+            self._stream.tick()
         asked = [observer.tick() for observer in self._observers]
         if any(asked):
             status = None if self._stream is None else self._stream.status()
@@ -270,11 +289,13 @@ class Processor:
                 clock_offset_s=self._receiver.clock_offset_s,
                 clock_offset_estimated=self._receiver.clock_offset_estimated,
             )
-            scene = self._policy.admit(scene, len(self._finishing))
+            scene = self._policy.admit(scene, len(self._finishing) - self._held_back)
+            self._held_back += scene.was_held
             self._finishing.append(self._finisher.finish(scene))
 
     def _wait_for_room(self) -> None:
-        most, since, waits = self._policy.most_unfinished, monotonic(), 0
+        most = self._policy.most_unfinished + self._held_back
+        since, waits = monotonic(), 0
         if len(self._finishing) > most:
             self._drain()
         while len(self._finishing) > most and not self._stopping:
@@ -292,7 +313,9 @@ class Processor:
     def _collect(self) -> None:
         while self._finishing and self._finishing[0].done():
             self._code = gravest([self._code, self._finishing.popleft().result()])
-            self._policy.needs_live_time(len(self._finishing), self._timing.max_lag_s)
+            self._held_back = min(self._held_back, len(self._finishing))
+            if self._stream is None or not self._stream.makes_events:
+                self._policy.needs_live_time(len(self._finishing), self._timing.max_lag_s)
         self._stopping |= self._finisher.failed
         self._pass_on_finals()
 

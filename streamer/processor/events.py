@@ -1,23 +1,15 @@
-"""From the stages' events to records with their lines' time and meta, logged and then told."""
+"""From the stages' events to records with their lines' time and meta."""
 
-from collections.abc import Sequence
-from contextlib import suppress
-from pathlib import Path
+from collections.abc import Callable, Sequence
+from copy import copy
+from time import monotonic
 from typing import NamedTuple
 
 from gpu_stages.stages.protocol import Event
-from streamer.processor.observer import Observers
+from streamer.processor.event_log import EventLog
 from streamer.processor.positions import LivePositions
-from streamer.products.event_records import (
-    EVENTS_FILE,
-    EventRecord,
-    id_prefix_for,
-    middle_row,
-    record_of,
-)
-from streamer.products.geojson import EVENT_MAP, EventMap
-from streamer.runtime.rotating_log import RotatingLog
-from streamer.wire import Line, Meta, SceneStarted
+from streamer.products.event_records import middle_row
+from streamer.wire import Line, Meta
 
 REMEMBERED_ROWS = 8192  # whose time and meta an event can have; a longer object gets the oldest
 
@@ -27,72 +19,61 @@ class _RowFacts(NamedTuple):
     time: float | None
     meta: Meta
     replayed: bool
+    scheduled: float
 
 
 class EventTeller:
-    """Of one sensor's scene, over all its cuts. For the live thread."""
+    """Of one run through a scene's rows, over all its cuts. For the live thread."""
 
-    def __init__(
-        self, start: SceneStarted, out: Path, observers: Observers, positions: LivePositions
-    ) -> None:
+    def __init__(self, log: EventLog, max_lag_s: float, positions: LivePositions) -> None:
         self._positions = positions
+        self.log = log
+        self.max_lag_s = max_lag_s
         self.newest_row = -1
-        self._scene = start.info.name
-        self._observers = observers
-        self._prefix = id_prefix_for(start.scene_id)
+        self.is_ours: Callable[[Event], bool] | None = None  # while another run shares rows
+        self.blind_starts: set[int] = set()  # rows at which stages knew nothing of the row before
         self._rows: list[_RowFacts | None] = [None] * REMEMBERED_ROWS
-        self._log = RotatingLog(out / EVENTS_FILE)
-        self._map = EventMap(out / EVENT_MAP)
-        self._unlogged = 0
-        self._logged: set[tuple[str, str]] = set()  # each id and state from before this replay
-        if start.replayed:
-            for record in self._log.lines_with(self._prefix):
-                if isinstance(record, dict):
-                    self._logged.add((str(record.get("id")), str(record.get("state"))))
 
-    def begin_log(self) -> None:
-        """So that a reader can follow it before the first event."""
-        with suppress(OSError):
-            self._log.path.touch()
+    def fork(self) -> "EventTeller":
+        """One that goes on from here by itself."""
+        other = copy(self)
+        other._rows = self._rows.copy()
+        other.blind_starts = self.blind_starts.copy()
+        return other
 
     def note(self, lines: Sequence[Line]) -> None:
         for line in lines:
             row = line.row
-            self._rows[row % REMEMBERED_ROWS] = _RowFacts(row, line.time, line.meta, line.replayed)
+            facts = _RowFacts(row, line.time, line.meta, line.replayed, line.scheduled)
+            self._rows[row % REMEMBERED_ROWS] = facts
             if row > self.newest_row:
                 self.newest_row = row
 
-    def tell(self, events: Sequence[Event], row: int) -> None:
-        """The events that the line of this row brought."""
-        replayed = self._facts_of(row).replayed
+    def tell(self, events: Sequence[Event], row: int, broke_off: bool = False) -> None:
+        """The events that the line of this row brought, or the end of the lines after it."""
+        was_sent_before = self._facts_of(row).replayed
         records = []
-        new = []
-        for event in events:
+        for event in filter(self.is_ours, events):
             middle = self._facts_of(middle_row(event))
-            record = record_of(event, self._scene, self._prefix)
-            was_told = (record["id"], record["state"]) in self._logged
-            record.update(time=middle.time, meta=dict(middle.meta), replayed=replayed or was_told)
+            replayed = was_sent_before or self._is_old(event)
+            record = self.log.record_of(event)
+            record.update(time=middle.time, meta=dict(middle.meta), replayed=replayed)
+            record["truncated"] = (
+                self.log.gaps.touch(event.first_row, event.last_row)
+                or event.first_row in self.blind_starts
+                or (broke_off and event.last_row >= row)
+            )
             records.append(record)
-            if not was_told:
-                new.append(record)
-        self._positions.locate(records)
-        if new:  # before they are published: after a kill, the log then knows all that was told
-            self._append(new)
-        for observer in self._observers:
-            observer.events(records)
+        if records:
+            self._positions.locate(records)
+            self.log.tell(records)
 
-    def close(self) -> None:
-        if self._unlogged:
-            self._observers.fail(f"{self._unlogged} events are not in {self._log.path}.")
-
-    def _append(self, records: list[EventRecord]) -> None:
-        try:
-            self._log.append(records)
-            self._map.append(records)
-        except OSError as error:
-            if not self._unlogged:
-                self._observers.fail(f"Cannot write {self._log.path}: {error}.")
-            self._unlogged += len(records)
+    def _is_old(self, event: Event) -> bool:
+        """By the line that shows it, which may have waited for later ones."""
+        showing = self._facts_of(event.last_row + 1)
+        if event.state != "ended" or showing.row != event.last_row + 1 or showing.time is None:
+            showing = self._facts_of(event.last_row)
+        return monotonic() - showing.scheduled > self.max_lag_s
 
     def _facts_of(self, row: int) -> _RowFacts:
         """Those of that row or, if it is lost or forgotten, of the next."""
@@ -101,4 +82,4 @@ class EventTeller:
             facts = self._rows[later % REMEMBERED_ROWS]
             if facts is not None and facts.row == later:
                 return facts
-        return _RowFacts(row, None, {}, False)
+        return _RowFacts(row, None, {}, False, float("inf"))

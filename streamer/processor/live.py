@@ -4,6 +4,7 @@ import math
 import weakref
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import count
 from time import monotonic
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from gpu_stages.live.model import FinalEndmembers, LiveModel
 from gpu_stages.live.result import LiveResult
 from gpu_stages.live.unmixer import OPENING_PIXELS, LiveUnmixer
-from gpu_stages.stages.chain import StageResults
+from gpu_stages.stages.chain import Snapshot, StageResults
 from streamer.job.live_names import LiveNames
 from streamer.job.plan import ScenePlan
 from streamer.processor.archive.cuts import REORDER_ROWS
@@ -29,7 +30,8 @@ SHORTEST_REFIT_S, LONGEST_REFIT_S = 0.004, 0.025
 BEHIND_S, BEHIND_SHARE = 0.03, 0.05  # refits all but stop when lines are this old, beyond a period
 # The lines that wait for a first model. Past these limits the oldest gets no live result.
 MOST_WAITING_BYTES, MOST_WAITING_LINES = 2**25, OPENING_PIXELS
-_PLACE = "@"  # among the stages' saved states, the scene and row that they are of
+_IDS_APART = 2**20  # from one live work's new material ids to the next one's
+_others = count(1)
 
 
 class LiveWork:
@@ -42,7 +44,7 @@ class LiveWork:
         first_row: int,
         lines: int | None,
         observers: Observers,
-        events: EventTeller | None,
+        events: EventTeller,
         saver: LiveSaver | None,
     ) -> None:
         """lines is the length of the cut from first_row."""
@@ -65,13 +67,17 @@ class LiveWork:
         self._names.light = lambda: getattr(unmixer(), "light", None)
         self.unmixer.offer(memory.final)
         self._chain = self.unmixer.stages.chain if self.unmixer.stages else None
-        if self._chain is not None:
-            self._chain.await_late_lines(first_row, REORDER_ROWS)
+        self.makes_events = bool(self._chain and self._chain.event_makers)
+        if self._chain is not None and self._chain.goes_in_turn:
+            patience = self._chain.await_late_lines(first_row, REORDER_ROWS)
+            if self.makes_events:
+                events.log.gaps.patience = patience
+                events.log.begin()
+        self.is_heard = True  # by those who listen to lines
         self._observers = observers
         self._listeners = [x for x in observers if type(x).results is not Observer.results]
-        self._events = events if self._chain and self._chain.goes_in_turn else None
+        self._events = events
         self._saver = saver
-        self._first_row = first_row  # under today's references
         self._refit_share = REFIT_SHARES[plan.settings.refine]
         self._last_received = -math.inf
         self._in_flight: OpenCut | None = None  # that of the newest line, if a GPU still has it
@@ -83,11 +89,11 @@ class LiveWork:
 
         Without wait, a GPU may keep them until the next take or a `drain`, so that batches overlap.
         """
-        if cut.live_failed or cut.first_row < self._first_row:
+        if cut.live_failed or cut.plan is not self.plan:
             cut.skip(lines)
             return
         unmixer = self.unmixer
-        if self._events is not None:
+        if self.makes_events:
             self._events.note(lines)
         newest = lines[-1] if lines else self.waiting[next(reversed(self.waiting))][0]
         self._in_flight = None
@@ -136,19 +142,31 @@ class LiveWork:
         for row in list(self.waiting):
             self._give_up(row)
 
-    def recalibrate(self, plan: ScenePlan, first_row: int) -> None:
-        """Go on from this row under a plan that sees like ours. Earlier rows get no result now."""
-        assert plan.cleaning
-        self.give_up_all()
-        self.unmixer.recalibrate(plan.cleaning)
-        self.plan = plan
-        self._first_row = first_row
+    def go_on_under(self, plan: ScenePlan, row: int) -> dict[str, bytes] | None:
+        """Take up new references from this row. Earlier rows get no result now.
 
-    def flush(self) -> None:
+        If they change the units or the bands, end instead, and give the stages' states.
+        """
+        self.give_up_all()
+        if plan.sees_like(self.plan):
+            assert plan.cleaning
+            self.unmixer.recalibrate(plan.cleaning)
+            self.plan = plan
+            return None
+        snapshot = self.snapshot(row)
+        last = StageResults()
+        if self._chain is not None:
+            self._chain.finish(last, succeeded=plan.refusal is None)
+        self._tell_last(last, broke_off=True)
+        return snapshot.states
+
+    def flush(self, broke_off: bool) -> None:
         """No more lines come, so objects end, and the stages' delayed rows come out."""
-        last = self.unmixer.flush()
-        if self._events is not None and last.events:
-            self._events.tell(last.events, self._events.newest_row)
+        self._tell_last(self.unmixer.flush(), broke_off)
+
+    def _tell_last(self, last: StageResults, broke_off: bool) -> None:
+        if last.events:
+            self._events.tell(last.events, self._events.newest_row, broke_off)
         if self._saver is not None:
             self._saver.add_rows(last.rows)
         self._tell_failures()
@@ -177,6 +195,13 @@ class LiveWork:
             info, self.carry(), materials, self.plan, self._names, self.unmixer.offered
         )
 
+    def memory_for_another(self) -> StreamMemory:
+        """For a live work beside this one. The ids of the materials that each finds differ."""
+        memory = self.memory()
+        next_id = memory.materials.next_id + next(_others) * _IDS_APART
+        materials = replace(memory.materials, next_id=next_id)
+        return replace(memory, materials=materials, names=None, final=None)
+
     def offer(self, final: FinalEndmembers, plan: ScenePlan) -> None:
         if plan.units == self.plan.units:
             self.unmixer.offer(final)
@@ -188,23 +213,18 @@ class LiveWork:
             self._saved = model, self._memory.carry.remembering(self.unmixer.memory())
         return self._saved[1] if self._saved else self._memory.carry
 
-    def awaits_a_late_line(self) -> bool:
-        return bool(self._chain and self._chain.early)
+    def snapshot(self, row: int) -> Snapshot:
+        """What the stages need for a replay from this row. No later line may have been taken."""
+        return self._chain.snapshot(row) if self._chain else Snapshot(row)
 
-    def states_at(self, scene_id: str, row: int) -> dict[str, bytes]:
-        """What the stages need for a replay from this row, if no later line has been taken."""
-        if self._chain and self._chain.early:  # the states must hold these lines too
-            self._chain.release(released := StageResults())
-            if self._events is not None and released.events:
-                self._events.tell(released.events, self._events.newest_row)
-        states = self._chain.save() if self._chain else {}
-        return states and states | {_PLACE: f"{scene_id}:{row}".encode()}
-
-    def restore(self, states: dict[str, bytes], scene_id: str) -> None:
-        """Give the stages these states, if they are those of our first row."""
-        if self._chain and states.get(_PLACE) == f"{scene_id}:{self._first_row}".encode():
+    def restore(self, states: dict[str, bytes]) -> None:
+        if self._chain:
             self._chain.restore(states)
             self._tell_failures()
+
+    def settled_row(self) -> int:
+        """All objects that began by this row have ended."""
+        return self._chain.settled_row() if self._chain else -1
 
     def _deliver(self, results: list[LiveResult]) -> None:
         """Publish and time the first results that share a cut and a model, and take them off."""
@@ -222,8 +242,8 @@ class LiveWork:
             named = NamedModel.of_none(alike[0], cut.span.info.bands)
         elif named is None or cut.named_version != model.version:
             named = self.named(cut, model)
-        batch = LiveBatch(cut.span, named, lines, alike)
-        for observer in self._listeners:
+        batch = LiveBatch(cut.span, named, lines, alike, ready - self._events.max_lag_s)
+        for observer in self._listeners if self.is_heard else ():
             observer.results(batch)
         if self._chain is not None or self._saver is not None:
             self._tell_stages(alike)
@@ -239,12 +259,14 @@ class LiveWork:
 
     def _tell_stages(self, results: list[LiveResult]) -> None:
         for result in results:
-            if result.events and self._events is not None:
+            if result.events:
                 self._events.tell(result.events, result.row)
             if self._saver is not None:
                 self._saver.add(result)
         if self._chain is not None and self._chain.failures:
             self._tell_failures()
+            if self.is_heard and not self._chain.event_makers.isdisjoint(self._chain.failures):
+                self._events.log.gaps.skip(result.row for result in results)
 
     def _tell_failures(self) -> None:
         if self._chain is not None:

@@ -1,8 +1,10 @@
 """What the processor tells the world while it works. Observers get values, and never its parts."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import count
 from pathlib import Path
 from traceback import extract_tb
 from typing import Any, NamedTuple, get_args
@@ -63,6 +65,7 @@ class LiveBatch(NamedTuple):
     model: NamedModel
     lines: Sequence[Line]
     results: Sequence[LiveResult]
+    old_before: float = -math.inf  # a line that was acquired earlier counts as replayed
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +94,7 @@ class SceneOutcome:
     error: str | None = None
     # For each index of the last live model, the final endmember that is its material.
     final_index: Sequence[int | None] = ()
+    lost: int = 0  # lines that are counted in a file of their own, as no report has them
 
 
 class Observer:
@@ -103,7 +107,7 @@ class Observer:
         """Live results, whose latency ends when this returns."""
 
     def events(self, records: Sequence[dict[str, Any]]) -> None:
-        """Objects that began or ended, as events.jsonl has them."""
+        """Objects that began or ended, and gaps, as events.jsonl has them."""
 
     def tick(self) -> bool:
         """Called between lines, four to ten times a second. True asks for a status."""
@@ -125,6 +129,7 @@ class Observers(list[Observer]):
     def __init__(self, observers: Sequence[Observer] = ()) -> None:
         super().__init__(observers)
         self.failed = False
+        self.sequence = count(1)  # numbers the events
         self._dropped_stages: dict[str, str] = {}  # the first sentence of each
 
     def notify(self, kind: str, text: str) -> None:

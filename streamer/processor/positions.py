@@ -22,8 +22,8 @@ class LivePositions:
             flight.poses or flight.geometry
         )  # and not only those with meta
         self._poses = flight.poses
-        self._track = Track(REMEMBERED_FIXES)
-        self._locator = Locator(flight.geometry, info.samples, self._track)
+        self.track = Track(REMEMBERED_FIXES)
+        self._locator = Locator(flight.geometry, info.samples, self.track)
         self._info = info
         self._observers = observers
         self._lines = 0
@@ -36,9 +36,9 @@ class LivePositions:
             line.meta = {**self._poses.meta_at(line.row, line.time), **line.meta}
             if self._lines == 1:
                 self._tell("elsewhere", self._poses.misses(line.time, line.time))
-        self._track.add(line.row, line.time, line.meta)
-        if self._track.impossible:
-            self._tell("units", self._track.first_impossible)
+        self.track.add(line.row, line.time, line.meta)
+        if self.track.impossible:
+            self._tell("units", self.track.first_impossible)
         if self._lines == CHECK_LINES and self._locator.geometry:
             self._check(np.array([line.row], float))
 
@@ -50,13 +50,13 @@ class LivePositions:
             self._check(np.mean(rows, keepdims=True), unplaced["first_sample"])
 
     def close(self) -> None:
-        if count := self._track.impossible:
+        if count := self.track.impossible:
             self._tell("count", f"The positions of {count} lines were in other units.")
 
     def _check(self, row: np.ndarray, sample: float | None = None) -> None:
         if "unplaced" in self._told:
             return
-        pose = self._track.poses(row)
+        pose = self.track.poses(row)
         middle = (self._info.samples - 1) / 2
         place = self._locator.places(pose, np.array([middle if sample is None else sample]))
         if np.isnan(place.latitude).all():

@@ -18,7 +18,7 @@ from streamer.formats.geo.geolocation import OwnGeolocation
 from streamer.job.known_spectra import Naming
 from streamer.job.methods import methods_of, unused_options
 from streamer.job.pipeline import Pipeline
-from streamer.products.event_records import EVENTS_FILE, id_prefix_for, record_of
+from streamer.products.event_records import EVENTS_FILE, id_prefix_for, is_cut_off, record_of
 from streamer.products.line_table import Acquisition
 from streamer.products.live_images import LiveImages
 from streamer.products.placer import Placer
@@ -117,6 +117,9 @@ def write_product(
             prefix = id_prefix_for(facts.input["digest"] if facts.input else info.name)
             first_row = acquisition.first_row if acquisition else 0
             records = [record_of(event, info.name, prefix, first_row) for event in events]
+            if stamp is not None:
+                for event, record in zip(events, records, strict=True):
+                    record["truncated"] = is_cut_off(event, stamp)
             if acquisition is not None:
                 acquisition.locate(records)
             placer.locate(records)

@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ from streamer.formats import folders
 from streamer.runtime.rotating_log import RotatingLog
 
 EVENTS_FILE = "events.jsonl"
+GAP = "gap"  # the state and kind of an event that tells of rows that were not examined
 EventRecord = dict[str, Any]
 
 
@@ -48,12 +49,26 @@ def record_of(event: Event, scene: str, id_prefix: str, row_offset: int = 0) -> 
         },
         "time": None,
         "replayed": False,
+        "truncated": False,
+        "sequence": None,
         "meta": {},
         "position": None,
         "platform": None,
         "scene": scene,
         "merged": [f"{id_prefix}{other}" for other in event.merged],
     }
+
+
+def is_cut_off(event: Event, stamp: Mapping[str, Any]) -> bool:
+    """Whether an object in the product with this stamp may go on in rows that the product lacks."""
+    lacking = list(stamp["lost_rows"])
+    if stamp["first_row"]:
+        lacking.append([-1, -1])
+    if stamp["cut_from"] or not stamp["complete"]:
+        lacking.append([stamp["lines"], stamp["lines"]])
+    return any(
+        event.first_row - 1 <= last and first <= event.last_row + 1 for first, last in lacking
+    )
 
 
 def events_in(folder: Path) -> list[EventRecord]:

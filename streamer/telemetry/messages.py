@@ -13,6 +13,7 @@ from streamer.errors import StreamerError
 PROTOCOL = 1
 LINE, FRAME, HISTORY, EVENT = b"line", b"frame", b"history", b"event"
 BATCH = b"batch"  # lines that were ready together, without their endmembers
+GAPS = b"gap"  # events that tell of rows that were not examined
 OUTPUT_PREFIX = "outputs/"  # of the array that holds a stage's output
 
 Message = dict[str, Any]

@@ -1,7 +1,7 @@
 """Prometheus metrics, served over HTTP."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import product
 from urllib.parse import urlsplit
@@ -25,7 +25,9 @@ from deadlines.costs import FINAL, LIVE
 from deadlines.parts import OTHER
 from streamer.errors import InputError
 from streamer.processor.costs import STEPS
+from streamer.processor.gaps import CAUSES
 from streamer.processor.observer import NOTICE_KINDS, LiveStatus, Observer, SceneOutcome, SceneSpan
+from streamer.products.event_records import GAP, EventRecord
 
 UPDATE_EVERY_S = 1.0
 LATENCY_BUCKETS_S = (0.001, 0.002, 0.004, 0.0083, 0.016, 0.032, 0.064, 0.25, 1.0, 4.0, np.inf)
@@ -80,6 +82,9 @@ class Metrics(Observer):
         self._received = counter("lines_received", "Lines that arrived.")
         self._late = counter("lines_late", "Lines past their deadline or without a live result.")
         self._lost = counter("lines_lost", "Lines missing from finished scenes.")
+        self._gaps = counter("lines_unexamined", "Lines that lie in gap events.", "cause")
+        for cause in CAUSES:
+            self._gaps.labels(cause)
         self._scenes = counter("scenes", "Finished scenes.", "verdict")
         self._notices = [
             counter("notices", "Notices to the operator.", "kind"),
@@ -127,11 +132,17 @@ class Metrics(Observer):
             for part, ms in status.progress.parts_ms.items():
                 self._parts.labels(part).set(ms / 1e3)
 
+    def events(self, records: Sequence[EventRecord]) -> None:
+        for record in records:
+            if record["state"] == GAP:
+                self._gaps.labels(record["name"]).inc(record["last_row"] + 1 - record["first_row"])
+
     def notice(self, kind: str, text: str) -> None:
         for notices in self._notices:
             notices.labels(kind).inc()
 
     def finished(self, span: SceneSpan, outcome: SceneOutcome) -> None:
+        self._lost.inc(outcome.lost)
         if (report := outcome.deadline) is not None:
             self._lost.inc(report.lines.lost)
             for cost in report.costs():

@@ -25,12 +25,13 @@ from streamer.processor.observer import (
     SceneOutcome,
     SceneSpan,
 )
-from streamer.products.event_records import EventRecord
+from streamer.products.event_records import GAP, EventRecord
 from streamer.telemetry.history import History
 from streamer.telemetry.messages import (
     BATCH,
     EVENT,
     FRAME,
+    GAPS,
     HISTORY,
     LINE,
     OUTPUT_PREFIX,
@@ -114,10 +115,11 @@ class Publisher(Observer):
                     self._rows.append(result)
 
     def events(self, records: Sequence[EventRecord]) -> None:
-        self._objects.add(records)
-        if EVENT in self._wanted:
-            for record in records:
-                self._send(encode(EVENT, {"event": record}, {}))
+        self._objects.add([record for record in records if record["state"] != GAP])
+        for record in records:
+            topic = GAPS if record["state"] == GAP else EVENT
+            if topic in self._wanted:
+                self._send(encode(topic, {"event": record}, {}))
 
     def tick(self) -> bool:
         self._glance()
@@ -175,7 +177,7 @@ class Publisher(Observer):
                 self._header_for = model, *result.outputs
                 arrays = _arrays_of(result) | {"endmembers": model.endmembers}
                 self._header = head_of(_shared_fields(span, model), arrays)
-            _fill_in(self._header, span, line, result)
+            _fill_in(self._header, batch, line, result)
             send(LINE, _MORE)
             send(pack(self._header), _MORE)
             for array in result.abundances, result.rmse, *result.outputs.values():
@@ -188,7 +190,7 @@ class Publisher(Observer):
         for _, run in groupby(pairs, lambda pair: tuple(pair[1].outputs)):
             owns, arrays = [], []
             for line, result in run:
-                owns.append(_fill_in({}, batch.span, line, result))
+                owns.append(_fill_in({}, batch, line, result))
                 arrays.append(_arrays_of(result))
             stacked = {name: np.array([each[name] for each in arrays]) for name in arrays[0]}
             header = _shared_fields(batch.span, batch.model) | {"lines": owns}
@@ -251,12 +253,13 @@ def _shared_fields(span: SceneSpan, model: NamedModel) -> Message:
     }
 
 
-def _fill_in(header: Message, span: SceneSpan, line: Line, result: LiveResult) -> Message:
+def _fill_in(header: Message, batch: LiveBatch, line: Line, result: LiveResult) -> Message:
     """Add the keys that are a line's own. Listeners count rows from the span's first."""
+    span = batch.span
     header["row"] = line.row - span.first_row
     header["stream_row"] = line.row
     header["time"] = line.time
-    header["replayed"] = line.replayed
+    header["replayed"] = line.replayed or line.scheduled < batch.old_before
     header["meta"] = line.meta
     header["output_rows"] = rows = {}
     for name, row in result.output_rows.items():
@@ -270,6 +273,6 @@ def _arrays_of(result: LiveResult) -> dict[str, np.ndarray]:
 
 
 def _topics_with(prefix: bytes) -> set[bytes]:
-    """One who asks for everything has the lines already, and so causes no batches."""
-    topics = (LINE, FRAME, HISTORY, EVENT, *[BATCH] * bool(prefix))
+    """One who asks for everything causes no batches, nor gaps, which it may not know of."""
+    topics = (LINE, FRAME, HISTORY, EVENT, *[BATCH, GAPS] * bool(prefix))
     return {topic for topic in topics if topic.startswith(prefix)}

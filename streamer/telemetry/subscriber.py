@@ -17,6 +17,7 @@ from streamer.telemetry.listener import Listener
 from streamer.telemetry.messages import (
     BATCH,
     EVENT,
+    GAPS,
     HISTORY,
     LINE,
     OUTPUT_PREFIX,
@@ -111,6 +112,7 @@ class Subscriber:
     called from within the iteration, for each scene that finishes while we listen, and on_event for
     each event. Without lines, it gets only events and scenes' ends, which costs the processor less.
     So does going without endmembers, as lines that are ready together then share a message.
+    With gaps, the events also tell of the rows that were not examined.
     """
 
     def __init__(
@@ -122,9 +124,10 @@ class Subscriber:
         on_event: Callable[[dict[str, Any]], object] | None = None,
         lines: bool = True,
         endmembers: bool = True,
+        gaps: bool = False,
     ) -> None:
         # In this order, so that an answer to the last shows that all are in force.
-        topics = [LINE if endmembers else BATCH] * lines
+        topics = [LINE if endmembers else BATCH] * lines + [GAPS] * gaps
         self._listener = Listener(endpoint, [*topics, EVENT, HISTORY], keys)
         self._wants_batches, self._gets_batches = BATCH in topics, BATCH in topics
         self._on_finished, self._on_event = on_finished, on_event
@@ -180,7 +183,7 @@ class Subscriber:
             self._lines.append(live_line(message))
         elif topic == BATCH:
             self._lines += batched_lines(message)
-        elif topic == EVENT:
+        elif topic in (EVENT, GAPS):
             (self._on_event or self._events.append)(checked(EventBody, message).event)
         else:
             self._take_history(checked(HistoryBody, message))

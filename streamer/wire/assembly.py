@@ -131,6 +131,7 @@ class Assembly:
             first_row,
             start.replayed is True,
             kept,
+            can_replay=seq is not None,
         )
         shape, dtype = (info.samples, info.bands), messages.wire_dtype(info.dtype)
         next_seq = (seq or 0) + 1

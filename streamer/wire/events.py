@@ -11,6 +11,7 @@ from streamer.wire.headers import ReferenceKind
 
 # What travels with a line, such as a position or an encoder's count. Its numbers are finite.
 Meta = Mapping[str, bool | int | float | str]
+TAKEN_OVER = "another processor took over"  # a reason for which a scene ends
 
 
 @dataclass
@@ -38,6 +39,7 @@ class SceneStarted:
     first_row: int  # the rows below it were acknowledged earlier and do not come again
     replayed: bool
     carry: bytes | None  # from the latest acknowledgement that had one
+    can_replay: bool = True  # a plain sender cannot
 
 
 @dataclass(slots=True, eq=False)  # not frozen, which would triple the cost of making one

@@ -75,6 +75,10 @@ class Receiver:
         """Whether the sensor has a clock of its own, so that the offset comes from round trips."""
         return self._side.offset.estimated
 
+    def has_answered_since(self, instant: float) -> bool:
+        """Whether the sensor has shown that it still served us after this time.monotonic()."""
+        return self._side.answered >= instant
+
     def poll(self, timeout_s: float | None = None, max_messages: int = 64) -> list[WireEvent]:
         """The events of the messages that are ready; none after timeout_s or a wake()."""
         deadline = math.inf if timeout_s is None else time.monotonic() + timeout_s

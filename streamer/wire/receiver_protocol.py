@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from streamer.wire import headers, messages
 from streamer.wire.assembly import Assembly, SceneRecord
 from streamer.wire.clock import ClockOffset
-from streamer.wire.events import Notice, ReceiverCounters, WireEvent
+from streamer.wire.events import TAKEN_OVER, Notice, ReceiverCounters, WireEvent
 from streamer.wire.messages import (
     BLOCK,
     HEARTBEAT_S,
@@ -41,6 +41,7 @@ class ProcessorSide:
         self.offset = ClockOffset(shared=True)
         self.events: list[WireEvent] = []  # for the caller to take, and clear
         self.due = -math.inf  # when tick has something to do
+        self.answered = -math.inf  # when we sent the latest hello that the sensor has answered
         self._assembly = Assembly(self.events, self.counters, self.refuse)
         self._transmit = transmit
         self._clock = clock
@@ -213,6 +214,7 @@ class ProcessorSide:
             self._resume = self._overflowed = 0
             self.offset = ClockOffset(shared=beat.clock == self._clock_id)
         if beat.echo is not None and beat.time is not None:
+            self.answered = beat.echo
             self.offset.add_round_trip(beat.echo, beat.time, now)
         if link != self._link:
             if self._assembly.open and self._assembly.open.start_seq is None:
@@ -238,7 +240,7 @@ class ProcessorSide:
         return repeated
 
     def _on_busy(self) -> None:
-        self._unlink("another processor took over")
+        self._unlink(TAKEN_OVER)
         if not self._told_busy:
             self._told_busy = True
             self.events.append(Notice("busy", "The sensor already serves another processor."))

@@ -49,6 +49,8 @@ class ClosedScene:
     resumable: bool = False  # the sensor may yet send it again, so it is not acknowledged
     at: float = field(default_factory=monotonic)  # when its end became known
     given_up: bool = False  # it gets no product, so that live results need not wait
+    makes_events: bool = False  # so a line without a live result may have hidden an object
+    was_held: bool = False  # open, until late lines had been examined
     recovered: bool = False  # from the journal of an earlier processor
 
     def finish_recording(self, lines: int, complete: bool) -> None:

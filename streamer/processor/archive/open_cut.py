@@ -2,13 +2,14 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from time import monotonic
 
 from deadlines import SceneTimer
 from gpu_stages.final.streamed import Handover
 from gpu_stages.live.model import LiveModel
+from gpu_stages.stages.chain import Snapshot
 from streamer.job.plan import ScenePlan
 from streamer.processor.archive.closed_scene import ClosedScene
 from streamer.processor.archive.kept_lines import KeptLines
@@ -34,6 +35,7 @@ class OpenCut:
     kept: KeptLines | None
     recorder: Recorder | None
     live_images: LiveImages | None = None
+    on_skip: Callable[[list[int]], None] | None = None  # gets the stream's rows
     opened_at: float = field(default_factory=monotonic)
     rows: int = 0  # from first_row to the highest so far
     received: int = 0
@@ -53,7 +55,7 @@ class OpenCut:
     # What the live work leaves as it goes on to the next cut.
     handover: Handover | None = None
     model: LiveModel | None = None
-    states: dict[str, bytes] = field(default_factory=dict)
+    snapshot: Snapshot | None = None
 
     def keep(self, lines: Sequence[Line], unmasked: Sequence[Line]) -> None:
         """Call it for every line, once its live result is out."""
@@ -77,6 +79,8 @@ class OpenCut:
         for line in lines:
             row = line.row - self.first_row
             self.timer.skipped(row, line.scheduled, line.sent, line.received, line.replayed)
+        if self.on_skip is not None:
+            self.on_skip([line.row for line in lines])
 
     def costs(self, model: LiveModel | None) -> dict[str, float]:
         """The live thread's seconds so far, by step."""

@@ -53,7 +53,11 @@ def judge(
         methods=methods_of(settings, solvers, scene.discovers),
         remedies=remedies_for(settings, has_product=scene.kept is not None),
     )
-    return replace(report, device_ms=all_to_ms(device_seconds(timer.totals()[0])))
+    report = replace(report, device_ms=all_to_ms(device_seconds(timer.totals()[0])))
+    if not (report.met and scene.makes_events and report.lines.skipped):
+        return report
+    why = f"{report.lines.skipped} lines were never examined for events; try less work for a line."
+    return replace(report, verdict="missed", explanation=why)
 
 
 def stream_of(scene: ClosedScene, timings: LineTimings, **more: Any) -> StreamFacts:

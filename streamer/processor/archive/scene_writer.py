@@ -231,7 +231,7 @@ class SceneWriter:
         cause = f"only the lines in {standing.folder.name} came"
         loss = self._lose(scene, cause, standing.stamp.lines)
         self._observers.notify("gap", f"{name}: {loss.error}")
-        return replace(outcome, code=ExitCode.MISSED, error=loss.error)
+        return replace(outcome, code=ExitCode.MISSED, error=loss.error, lost=loss.lost)
 
     def _lose(self, scene: ClosedScene, cause: str, kept: int = 0) -> SceneOutcome:
         """Count as lost all but the scene's first few rows, which were kept."""
@@ -250,7 +250,7 @@ class SceneWriter:
         code = ExitCode.BAD_INPUT if all_came or scene.plan.refusal else ExitCode.MISSED
         where = f"in {path}" if path else "once there is room"
         text = f"{cause.removesuffix('.')}; {lines} lines are counted as lost {where}"
-        return SceneOutcome(code, error=text)
+        return SceneOutcome(code, error=text, lost=lines)
 
 
 def _stamp_of(scene: ClosedScene, dropped: list[int]) -> Stamp:

@@ -63,12 +63,13 @@ def result_in(folder, stream):
         finished_keys.append("final_index")
         stream_keys.append("material_ids")
     products = sorted(path for path in (folder / "out").glob("[!.]*") if path.is_dir())
+    logged = _json_lines(folder / "out" / "events.jsonl")
     result = {
         "exit_codes": heard["exit_codes"],
         "places": [_only(PLACE_KEYS, line) for line in lines],
         "lines": [line for number, line in enumerate(lines) if number < stream.exact_lines],
         "events": [message["event"] for message in messages[b"event"]],
-        "logged_events": _json_lines(folder / "out" / "events.jsonl"),
+        "logged_events": [x for x in logged if x["state"] != "gap"],  # the release had no gaps
         "acknowledgements": [_acknowledgement(*each) for each in heard["acknowledgements"]],
         "finished": [_only(finished_keys, scene) for scene in finished],
         "products": [_product(path, stream_keys) for path in products],

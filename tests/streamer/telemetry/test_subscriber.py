@@ -57,7 +57,7 @@ def test_a_subscriber_without_endmembers_gets_the_same_lines(rig, monkeypatch, h
     rig.observers.append(rig.publisher)
     attached(rig)  # by now the other subscriptions are in force too
     for _, run in groupby(rig.batches, lambda batch: batch.model.number):
-        spans, models, lines, results = zip(*run, strict=True)
+        spans, models, lines, results, _ = zip(*run, strict=True)
         lines, results = (list(chain(*each)) for each in (lines, results))
         rig.publisher.results(LiveBatch(spans[0], models[0], lines, results))
     rig.publisher.say_goodbye()
