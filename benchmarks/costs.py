@@ -47,7 +47,7 @@ FUNCTIONS = {
     "clean, endmembers and abundances": r"\b(submit|collect|upkeep) \(.*live/unmixer\.py",
     "publish": r"\b_deliver \(",
     "write": r"\bkeep \(.*open_cut\.py",
-    "receive": r"\breceive \(.*receiver_protocol\.py",
+    "receive": r"\b_read \(.*receiver\.py",
 }
 MEASURING = r"stopwatch\.py[^;]*$|\b(between_lines|totals|costs|max_line_rate|methods_of) \("
 
@@ -62,13 +62,16 @@ def totals(report: dict) -> Counter:
 
 def samples_of(scene: str, repeats: int, *flags: str) -> tuple[list[dict], Counter]:
     """The reports, and by stack the milliseconds that py-spy saw the live thread spend."""
+    # Without a journal, all live work is the live thread's.
     rate, endpoint = 250, usable_endpoint(LOOPBACK)
     with tempfile.TemporaryDirectory() as out:
         processor = ["process", f"--connect={endpoint}", f"--out={out}", f"--scenes={repeats}"]
         spy = ["py-spy", "record", "-f", "raw", "-o", f"{out}/stacks", "-r", str(rate), "--idle"]
         spy += "--nonblocking", "--full-filenames", "--", sys.executable, "-m", "streamer"
         with child(["simulate", scene, "--loop", "--wait", "--quiet", f"--bind={endpoint}"]):
-            subprocess.run([*spy, *processor, "--publish=off", *flags], capture_output=True)
+            subprocess.run(
+                [*spy, *processor, "--publish=off", "--max-loss=off", *flags], capture_output=True
+            )
         reports = [json.loads(path.read_text()) for path in Path(out).glob("*/report.json")]
         stacks = Counter()
         for line in Path(out, "stacks").read_text().splitlines():
