@@ -30,6 +30,7 @@ STAGES: dict[str, tuple[str, Any]] = {
     "quantities": ("Quantities", None),
     "anomaly": ("Anomaly", stage_options.AnomalyOptions),
     "target": ("Target", stage_options.TargetOptions),
+    "identify": ("Identify", stage_options.IdentifyOptions),
     "objects": ("Objects", stage_options.ObjectsOptions),
 }
 STAGE_OPTIONS = {name: options for name, (_, options) in STAGES.items() if options}

@@ -114,6 +114,9 @@ class Settings:
     )
     # (n, bands) all the user's spectra, NaN where they lack a band, to warn if the scene is unlike.
     given_spectra: "Doubles | None" = field(default=None, compare=False, repr=False)
+    library: Any = field(default=None, compare=False, repr=False)  # NamedSpectra, for identify
+    # The value for a reflectance of 1 that the file of the fixed endmembers or materials states.
+    stated_scale: float | None = field(default=None, compare=False, repr=False)
 
     @classmethod
     def of(cls, **choices: Any) -> "Settings":

@@ -62,6 +62,11 @@ class TargetOptions:
 
 
 @dataclass(frozen=True)
+class IdentifyOptions:
+    identify: bool = option(False, "Name every pixel from --library, by its absorptions.")
+
+
+@dataclass(frozen=True)
 class ObjectsOptions:
     objects: bool = option(
         False, "Join pixels into objects, and tell of each as events.", common=True

@@ -42,7 +42,8 @@ class _Operations(Stage):
 
 def _fits_any_scene(stage: Stage) -> bool:
     """A user's stage, or one with spectra, is meant for real lines alone."""
-    return is_built_in(stage) and not any(x.spectra for _, x in declarations(stage.options))
+    has_spectra = stage.name == "identify" or any(x.spectra for _, x in declarations(stage.options))
+    return is_built_in(stage) and not has_spectra
 
 
 def warm_up(backend: Backend, settings: Settings, dtypes: Iterable[DTypeLike] = ()) -> None:

@@ -64,6 +64,7 @@ def _unmixed(pipeline: Pipeline, cube: Cube) -> Unmixing:
         masked = pipeline.mask.hidden_in(cube.info) if pipeline.mask else 0
         result = Unmixing.of(fit, settings, naming.names, naming.labels, masked)
     result = replace(result, warnings=pipeline.warnings_for(cube.info) + result.warnings)
+    result = replace(result, warnings=result.warnings + naming.warnings)
     notes = *cube.notes, *pipeline.notes_for(cube.info), *result.notes
     return replace(result, nearest=tuple(naming.nearest), notes=notes)
 

@@ -211,6 +211,8 @@ def _scale_of_fixed(
             f"the scene is about {found.ratio * found.factor:.2g} times as bright as the given "
             "spectra, which is no usual change of units: give the factor with --fixed-scale"
         )
+    if found.is_plausible and np.isclose(found.factor * (settings.stated_scale or 0), 1):
+        return found.factor, ()  # their header says so, and the scene agrees
     return found.factor, (ResultWarning("scale", found.remark),) if found.remark else ()
 
 

@@ -18,7 +18,8 @@ from gpu_stages.errors import UnmixingError
 from gpu_stages.jit.host import mixtures
 from gpu_stages.jit.loader import Kernel
 from gpu_stages.settings import MAX_ENDMEMBERS
-from gpu_stages.spectra.naming import BRIGHTNESS_LIMIT, UNKNOWN
+from gpu_stages.spectra.cover import WATER, cover_named
+from gpu_stages.spectra.naming import BRIGHTNESS_LIMIT, UNKNOWN, WATER_LIMIT_DEG
 
 MAX_SPECTRA = 20_000
 MOST_REPRESENTATIVES = 256  # of all classes together
@@ -51,14 +52,7 @@ class Materials:
         """From each class's spectrum (bands,) or spectra (n, bands), by name."""
         if isinstance(given, Materials):
             return given
-        try:
-            each = {str(name): np.array(x, float, ndmin=2) for name, x in given.items()}
-            spectra = np.concatenate(list(each.values()))
-        except (AttributeError, TypeError, ValueError):
-            spectra = np.empty(0)
-        if spectra.ndim != 2 or not spectra.size:
-            raise UnmixingError("materials must map names to spectra (n, bands) of the same bands")
-        return cls(tuple(name for name, rows in each.items() for _ in rows), spectra)
+        return cls(*named_rows(given))
 
     def __post_init__(self) -> None:
         if len(self.spectra) > MAX_SPECTRA:
@@ -158,6 +152,18 @@ class MaterialSolver(Solver):
         return self.finish(points.astype(np.float32), np.sqrt(outside).astype(np.float32))
 
 
+def named_rows(given: Mapping[str, ArrayLike]) -> tuple[tuple[str, ...], Doubles]:
+    """A name for each spectrum, and all the spectra (n, bands)."""
+    try:
+        each = {str(name): np.array(x, float, ndmin=2) for name, x in given.items()}
+        spectra = np.concatenate(list(each.values()))
+    except (AttributeError, TypeError, ValueError):
+        spectra = np.empty(0)
+    if spectra.ndim != 2 or not spectra.size:
+        raise UnmixingError("materials must map names to spectra (n, bands) of the same bands")
+    return tuple(name for name, rows in each.items() for _ in rows), spectra
+
+
 def representatives(spectra: Doubles, classes: Indices) -> tuple[Doubles, Indices]:
     """The means of groups of like spectra (n, bands) within each class, and their classes.
 
@@ -212,6 +218,7 @@ def _solver(materials: Materials, bands: bytes, scale: float) -> MaterialSolver:
     points = spectra @ inside.T
     if materials.angle is None:
         degrees = np.maximum(misfit_limits(points, classes), variety * VARIED_DEG[1])
+        degrees[[cover_named(name) == WATER for name in materials.names]] = WATER_LIMIT_DEG
     else:
         degrees = np.full(len(materials.names), materials.angle)
     both = np.vstack([inside, rough_axes(inside)])

@@ -22,6 +22,7 @@ from gpu_stages.stages.protocol import Estimates, Event, Lines, Output, OutputRo
 
 MAX_OUTPUTS = 16  # of one stage
 MAX_BANDS = 1024  # of one output
+MAX_CLASSES = 8192
 MAX_DELAY_LINES = 64
 SHORT_PATIENCE_ROWS = 3  # enough for swapped neighbours
 _ENVI_TYPES = "uint8", "int16", "uint16", "int32", "uint32", "float32", "float64"
@@ -424,8 +425,11 @@ def check_outputs(outputs: Sequence[Output], earlier: Sequence[Output]) -> None:
         if output.dtype not in _ENVI_TYPES or not isinstance(output.dtype, str):
             raise UnmixingError(f"the dtype of {name} must be one of {', '.join(DTYPES)}")
         names = *output.bands, *output.classes
-        if len(names) > MAX_BANDS or not all(isinstance(each, str) for each in names):
-            raise UnmixingError(f"{name} may have {MAX_BANDS} bands or classes, each with a name")
+        are_many = len(output.bands) > MAX_BANDS or len(output.classes) > MAX_CLASSES
+        if are_many or not all(isinstance(each, str) for each in names):
+            raise UnmixingError(
+                f"{name} may have {MAX_BANDS} bands or {MAX_CLASSES} classes, each with a name"
+            )
         if output.classes and (output.bands or not output.dtype.startswith("uint")):
             raise UnmixingError(f"the class map {name} must have one band of unsigned integers")
 

@@ -74,6 +74,7 @@ class SceneFacts:
     outputs: tuple[Output, ...] = ()  # of the stages before this one
     materials: tuple[str, ...] = ()  # the classes of --materials or --model: the endmembers
     model: "SceneModel | None" = None  # that of --model
+    library: NamedSpectra | None = None  # that of --library, in its own units
 
     @classmethod
     def of(cls, settings: Settings, cleaning: CleaningRule) -> "SceneFacts":
@@ -82,7 +83,7 @@ class SceneFacts:
         known = () if settings.materials is None else settings.materials.names
         scale = settings.reflectance_scale
         facts = cls(cleaning.shape[0], cleaning.bands, wavelengths, scale, materials=known)
-        return replace(facts, model=settings.model)
+        return replace(facts, model=settings.model, library=settings.library)
 
     @property
     def bands(self) -> int:

@@ -15,20 +15,26 @@ from gpu_stages.core.binning import BandGroups
 from gpu_stages.core.cleaning import CleaningRule
 from gpu_stages.core.solver import fixed_solver
 from gpu_stages.errors import UnmixingError
+from gpu_stages.final.checks import ResultWarning
 from gpu_stages.options import Declaration, checked, flag_of
 from gpu_stages.settings import MAX_ENDMEMBERS
+from gpu_stages.spectra.absorptions import ALL_WINDOWS, INFRARED, Absorptions, Windows
+from gpu_stages.spectra.cover import covers_of
 from gpu_stages.spectra.library import compare, resample
-from gpu_stages.spectra.materials import Materials
-from gpu_stages.spectra.naming import BRIGHTNESS_LIMIT, UNKNOWN, accepted
+from gpu_stages.spectra.materials import named_rows
+from gpu_stages.spectra.naming import BRIGHTNESS_LIMIT, MATCHES, UNKNOWN, accepted, evidence_of
 from gpu_stages.spectra.scale import BRIGHTEST_REFLECTANCE, scale_by_size
+from gpu_stages.stages.protocol import NamedSpectra
 from streamer.errors import InputError
 from streamer.formats import Spectra
+from streamer.formats.spectral_python import is_spectral_python, library_of
 from streamer.job.binning import BinnedInfo, unbinned
 from streamer.job.calibration import FileOrArray
 from streamer.scene_info import SceneInfo
 
 USUAL_INTEGER_SCALE = 10_000.0
 _SAME_NM = 0.01  # wavelengths in a table are rounded
+_RIVALS = 8  # of a name by absorptions, whose fits are kept
 Grid = tuple[float, ...] | None
 
 
@@ -37,6 +43,10 @@ class Naming:
     names: list[str]  # distinct, for bands and titles
     nearest: list[list[tuple[str, float]]]  # for each endmember, library names and their degrees
     labels: list[str]  # the bare name of the user's spectrum, or UNKNOWN; they may repeat
+    # The rest is from a library. For each endmember that its absorptions named, the best fits.
+    fits: tuple[dict[str, float], ...] = ()
+    matches: NamedSpectra | None = None  # (p, bands) what named each, or else the nearest
+    warnings: tuple[ResultWarning, ...] = ()
 
     @classmethod
     def numbered(cls, count: int) -> "Naming":
@@ -111,36 +121,84 @@ class _KnownSpectra:
 
 
 class Library(_KnownSpectra):
-    """`angle`, in degrees, and `brightness`, a factor, limit how far a match may be."""
+    """`angle`, in degrees, and `brightness`, a factor, limit how far a match by angle may be."""
 
     def __init__(
-        self, given: FileOrArray, angle: float | None = None, brightness: float | None = None
+        self,
+        given: FileOrArray,
+        angle: float | None = None,
+        brightness: float | None = None,
+        match: str = "angle",
     ) -> None:
         super().__init__(given)
         self._angle, self._brightness = match_limits(angle, brightness)
+        self.match = checked("--match", match, str, Declaration("", choices=MATCHES))
         self._reflectance_scale = None if self._is_normalised() else self._own_scale()
+        self._absorptions = lru_cache(8)(self._new_absorptions)
+
+    def named_spectra(self, info: SceneInfo) -> NamedSpectra:
+        return NamedSpectra(self.spectra.names, self.on_bands_of(info))
 
     def name(self, info: SceneInfo, found: Doubles, used: Flags) -> Naming:
-        """Each endmember (p, bands) is called after its nearest spectrum, if that is near enough.
+        """Each endmember (p, bands) is called after the spectrum that matches it, if one does.
 
         info describes the scene after calibration, as the endmembers are.
         """
-        library = self.on_bands_of(info)
-        known = self.spectra.names
+        known, library = self.named_spectra(info)
         comparison = compare(found, used, library)
         gains = self._gains(info, found[:, used])
-        chosen = accepted(comparison, library, known, used, self._angle, gains).tolist()
-        labels = [known[comparison.rows[x]] if x >= 0 else UNKNOWN for x in chosen]
-        names = (
-            f"{label} ({angles[x]:.1f} deg)" if x >= 0 else label
-            for label, angles, x in zip(labels, comparison.degrees, chosen, strict=True)
-        )
+        columns = accepted(comparison, library, known, used, self._angle, gains)
+        by_angle = np.where(columns >= 0, comparison.rows[columns], -1)
+
+        used = used & np.isfinite(found).all(axis=0)
+        found = np.where(used, found, 0)
+        bands = self._grid_of(info), info.wavelengths_nm, used.tobytes()
+        absorptions = (self._absorptions(*bands, windows) for windows in (INFRARED, ALL_WINDOWS))
+        scale = info.reflectance_scale or scale_by_size(found[:, used])
+        evidence = evidence_of(found, scale, by_angle, *absorptions)
+        # All leaves have the same absorptions, and water shows none.
+        by_shape = np.array(covers_of(found, info.wavelengths_nm)) != ""
+        doubted = evidence.doubted & ~by_shape
+        by_fit = np.full(len(found), self.match == "absorptions")
+        if self.match == "auto":
+            by_fit = (evidence.overruled | doubted) & ~by_shape
+        rows = np.where(by_fit, evidence.rows, by_angle)
+
+        labels = [known[row] if row >= 0 else UNKNOWN for row in rows]
+        names = list(labels)
+        fits: list[dict[str, float]] = [{} for _ in rows]
+        for index in np.flatnonzero(rows >= 0):
+            if by_fit[index]:
+                own = evidence.fits[index]
+                rivals = *np.argsort(own)[-_RIVALS:], rows[index]
+                fits[index] = {known[row]: round(float(own[row]), 3) for row in rivals}
+                names[index] += f" (fit {own[rows[index]]:.2f})"
+            else:
+                names[index] += f" ({comparison.degrees[index, columns[index]]:.1f} deg)"
         indices, degrees = comparison.nearest()
-        matches = [
+        nearest = [
             [(known[index], round(angle, 3)) for index, angle in zip(row, angles, strict=True)]
             for row, angles in zip(indices.tolist(), degrees.tolist(), strict=True)
         ]
-        return Naming(distinct_names(names), matches, labels)
+        shown = np.where(rows >= 0, rows, indices[:, 0])
+        matches = NamedSpectra(tuple(known[row] for row in shown), library[shown])
+        doubts = {
+            index + 1: (labels[index], known[row] if row >= 0 else None)
+            for index, row in enumerate(evidence.rows.tolist())
+            if doubted[index] and not by_fit[index]
+        }
+        return Naming(distinct_names(names), nearest, labels, tuple(fits), matches, _warn(doubts))
+
+    def _new_absorptions(
+        self, grid: tuple[Any, ...], centres: Grid, used: bytes, windows: Windows
+    ) -> Absorptions | None:
+        library, bands = self._resampled(*grid), np.frombuffer(used, bool)
+        try:
+            return Absorptions(library, self.spectra.names, centres, bands, windows)
+        except UnmixingError as error:
+            if self.match == "absorptions":
+                raise UnmixingError(f"--match: {error}") from None
+            return None
 
     def _gains(self, info: SceneInfo, found: Doubles) -> tuple[float, float] | None:
         """The least and most gain of a match, where both sides are reflectance."""
@@ -252,6 +310,18 @@ class StageSpectra(FixedEndmembers):
         return np.ones(info.bands, bool)
 
 
+def _warn(doubts: dict[int, tuple[str, str | None]]) -> tuple[ResultWarning, ...]:
+    """By an endmember's number, its name and the one that its absorptions would give it."""
+    if not doubts:
+        return ()
+    listed = "; ".join(
+        f"endmember {number} lacks those of {name}" + (f", and has those of {other}" * bool(other))
+        for number, (name, other) in doubts.items()
+    )
+    text = f"Names by angle disagree with the absorptions: {listed}. Try --match auto."
+    return (ResultWarning("absorptions_differ", text),)
+
+
 def paths_in(given: object) -> list[Path]:
     """The files or folders that an option names; none if it holds an array."""
     items = given if isinstance(given, list | tuple) else [given]
@@ -282,8 +352,9 @@ def distinct_names(names: Iterable[str]) -> list[str]:
 
 def _of(array: Any) -> Spectra:
     if isinstance(array, Mapping):
-        classes = Materials.of(array)
-        return Spectra(classes.spectrum_names, classes.spectra)
+        return Spectra(*named_rows(array))
+    if is_spectral_python(array):
+        return library_of(array)
     try:
         values = np.array(array, float)
     except (TypeError, ValueError):

@@ -15,6 +15,7 @@ from streamer.scene_info import SceneInfo
 # A material keeps its name until it is this much further from it than when it was named, or than
 # from another. Otherwise each small move would choose anew among a library's near twins.
 SLACK_DEG = 1.5
+SLACK_FIT = 0.02
 
 
 class _Name(NamedTuple):
@@ -22,6 +23,15 @@ class _Name(NamedTuple):
     label: str
     degrees: float  # from the library's spectrum, now
     first_degrees: float  # and when it got the label
+    fit: float | None = None  # if its absorptions gave it
+
+    @property
+    def with_figure(self) -> str:
+        if self.label == UNKNOWN:
+            return UNKNOWN
+        if self.fit is None:
+            return f"{self.label} ({self.degrees:.1f} deg)"
+        return f"{self.label} (fit {self.fit:.2f})"
 
 
 class LiveNames:
@@ -40,13 +50,11 @@ class LiveNames:
         return [UNKNOWN if each == VACANT else self._known[each].label for each in ids]
 
     def names(self, spectra: Doubles, ids: Sequence[int]) -> list[str]:
-        """The same with their angles, and distinct."""
+        """The same with their angles or fits, and distinct."""
         if not self._by_library:
             return self._fixed_naming(spectra).names
-        return distinct_names(
-            label if label == UNKNOWN else f"{label} ({self._known[each].degrees:.1f} deg)"
-            for label, each in zip(self.labels(spectra, ids), ids, strict=True)
-        )
+        self._compare(spectra, ids)
+        return distinct_names(UNKNOWN if x == VACANT else self._known[x].with_figure for x in ids)
 
     def _fixed_naming(self, spectra: Doubles) -> Naming:
         """Without a library, the names depend on nothing but their number."""
@@ -68,11 +76,19 @@ class LiveNames:
         if not rows:
             return
         naming = self._pipeline.live_naming_for(self._info, spectra[rows])
-        for row, label, nearest in zip(rows, naming.labels, naming.nearest, strict=True):
+        all_fits = naming.fits or ({},) * len(rows)
+        for row, label, nearest, fits in zip(
+            rows, naming.labels, naming.nearest, all_fits, strict=True
+        ):
             angles = dict(reversed(nearest))
             best = min(angles.values(), default=0.0)
-            name = _Name(spectra[row], label, *[angles.get(label, best)] * 2)
-            if (old := known.pop(ids[row], None)) and old.label in angles:
+            degrees = angles.get(label, best)
+            name = _Name(spectra[row], label, degrees, degrees, fits.get(label))
+            old = known.pop(ids[row], None)
+            if old and fits:
+                if fits.get(old.label, 0) >= fits[label] - SLACK_FIT:
+                    name = name._replace(label=old.label, fit=fits[old.label])
+            elif old and old.fit is None and old.label in angles:
                 degrees = angles[old.label]
                 if degrees <= min(old.first_degrees, best) + SLACK_DEG:
                     name = _Name(spectra[row], old.label, degrees, old.first_degrees)

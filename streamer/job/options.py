@@ -130,6 +130,13 @@ UNMIXING = [
     ),
     Flag(
         "spectra",
+        "--match",
+        "Name by the whole shape, by absorptions, or by those where they are clear.",
+        shown="auto with --preset accurate, or else angle",
+        type=click.Choice(["angle", "absorptions", "auto"]),
+    ),
+    Flag(
+        "spectra",
         "--match-angle DEGREES",
         "A spectrum farther than this from the known ones is unknown.",
         shown="up to 10",

@@ -82,6 +82,7 @@ class Pipeline:
         backend: str | None = None,
         *,
         library: FileOrArray | None = None,
+        match: str | None = None,
         match_angle: float | None = None,
         match_brightness: float | None = None,
         fixed_endmembers: FileOrArray | None = None,
@@ -128,9 +129,8 @@ class Pipeline:
             if clashing := [name for name, x in others.items() if x is not None]:
                 raise InputError(f"--{known_as} replaces {flag_of(clashing[0])}; give only one.")
         if materials is not None:
-            match = match_angle, match_brightness
             self._fixed = in_unit(KnownMaterials)(
-                materials, fixed_scale, count, class_column, *match
+                materials, fixed_scale, count, class_column, match_angle, match_brightness
             )
         elif class_column is not None:
             raise InputError("--class-column needs --materials.")
@@ -148,9 +148,13 @@ class Pipeline:
         limits = {name: x for name, x in limits.items() if x is not None}
         if limits and library is None and materials is None:
             raise InputError(f"{flag_of(min(limits))} needs --library or --materials.")
-        self._library = (
-            None if library is None else in_unit(Library)(library, match_angle, match_brightness)
-        )
+        self._library: Library | None = None
+        if library is not None:
+            if match is None:
+                match = "auto" if self.settings.preset == "accurate" else "angle"
+            self._library = in_unit(Library)(library, match_angle, match_brightness, match)
+        elif match is not None or choices.get("identify"):
+            raise InputError(f"--{'match' if match else 'identify'} needs --library.")
         self._check_background()
         self._bands = None if bands is None else BandChoice(bands)
         self.bin_size = checked("--bin-bands", bin_bands, int | None, _BIN_SIZE) or 1
@@ -178,6 +182,8 @@ class Pipeline:
                 self.files[name] = list(map(Path, read.spectra.files))
         self._options |= {"fixed_scale": fixed_scale, "bands": self._bands and self._bands.text}
         self._options |= limits | ({"class_column": class_column} if class_column else {})
+        if match not in (None, "angle"):
+            self._options["match"] = match
         if self.bin_size > 1:
             self._options["bin_bands"] = self.bin_size
         self._options |= {"spectra_unit": spectra_unit} if spectra_unit else {}
@@ -186,6 +192,11 @@ class Pipeline:
         self._given_spectra = list(filter(None, spectra.values()))
         if self.settings.atmosphere and (model is not None or not self._given_spectra):
             raise InputError("--atmosphere needs spectra, such as those of --target or --library.")
+        if self.settings.atmosphere and choices.get("identify"):
+            raise InputError(
+                "--identify needs a scene of reflectance: --atmosphere would divide the ground's "
+                "absorptions out with the air's."
+            )
         # For known materials a back end only projects, and the host solves.
         solver = self.settings.live_abundances if materials is None else "ucls"
         self.backends = BackendChooser(backend or "auto", solver)
@@ -234,6 +245,7 @@ class Pipeline:
         choices = {"endmembers": info.endmembers or "auto", **self._choices}
         if self._fixed:
             choices |= self._fixed.choices_for(self._as_compared(info))
+            choices["stated_scale"] = self._fixed.spectra.reflectance_scale
         if self._given_spectra or self.settings.all_stages:
             seen = self._as_compared(info)
             choices |= {"wavelengths_nm": info.wavelengths_nm}
@@ -242,6 +254,8 @@ class Pipeline:
                 choices[name] = NamedSpectra(tuple(known.names), known.in_units_of(seen))
         if self._given_spectra and info.wavelengths_nm:
             choices["given_spectra"] = np.vstack([x.on_bands_of(info) for x in self._given_spectra])
+        if self._library:
+            choices["library"] = self._library.named_spectra(info)
         return Settings.of(**choices)
 
     def cleaning_for(self, info: SceneInfo) -> CleaningRule:

@@ -101,11 +101,14 @@ def write_product(
         times=times,
     ) as writer:
         writer.write_endmembers(fit.spectra, naming.names, used)
+        if naming.matches:
+            writer.write_matches(naming.matches, used)
         chosen = pipeline.settings_for(info)
         coverage = Coverage(writer, fit)
         events, dropped = unmix_into(coverage, fit, chosen, naming.names, naming.labels)
         masked = pipeline.mask.hidden_in(info) if pipeline.mask else 0
         warnings = *pipeline.warnings_for(info), *fit.warnings, *coverage.warnings(masked)
+        warnings += naming.warnings
         outputs = [
             OutputImage(x.name, x.dtype, list(x.bands), list(x.classes), x.flags)
             for x in writer.outputs

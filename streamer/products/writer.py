@@ -13,7 +13,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from gpu_stages.stages.protocol import Output
+from gpu_stages.stages.protocol import NamedSpectra, Output
 from streamer.formats import folders
 from streamer.formats.cubes.geotiff import convert_to_geotiff, knows_crs
 from streamer.formats.envi_header import braced_list, braced_text, format_header
@@ -24,6 +24,7 @@ from streamer.formats.text import csv_text
 from streamer.runtime.system import write_at
 from streamer.scene_info import SceneInfo
 
+MATCHES = "matches.csv"
 STAMP = ".stamp.json"
 _FLOAT = np.dtype("float32")
 _MAIN = "abundances", "rmse"
@@ -156,7 +157,12 @@ class ProductWriter:
         with self._writing():
             self._store("endmembers.sli", values.tobytes())
             self._store("endmembers.hdr", header)
-            self._store("endmembers.csv", self._table(values, flags))
+            self._store("endmembers.csv", self._table(self._names, values, flags))
+
+    def write_matches(self, matches: NamedSpectra, good_bands: np.ndarray) -> None:
+        """Store each endmember's match in a library, on the scene's bands."""
+        table = self._table(matches.names, matches.values.astype(_FLOAT), good_bands.astype(int))
+        self.write_file(MATCHES, [table])
 
     def write_file(self, name: str, pieces: Iterable[bytes]) -> None:
         with self._writing(), (self._staging.path / name).open("wb") as file:
@@ -318,12 +324,12 @@ class ProductWriter:
         }
         return {key: value for key, value in fields.items() if value is not None}
 
-    def _table(self, values: np.ndarray, flags: np.ndarray) -> bytes:
+    def _table(self, names: Sequence[str], values: np.ndarray, flags: np.ndarray) -> bytes:
         """A row for each band and a column for each endmember; a missing value is left empty."""
         centres = self._info.wavelengths_nm
         text = io.StringIO()
         table = csv.writer(text, lineterminator="\n")
-        table.writerow(["wavelength_nm" if centres else "band", *map(csv_text, self._names), "bbl"])
+        table.writerow(["wavelength_nm" if centres else "band", *map(csv_text, names), "bbl"])
         # Each form reads back exactly, and one format a row is much faster than one a cell.
         cells = (",%.9g" if values.dtype == _FLOAT else ",%r") * len(values)
         for band, row in enumerate(values.T.tolist()):

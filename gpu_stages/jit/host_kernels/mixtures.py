@@ -295,6 +295,9 @@ def solve(
     dim, per_band = np.inf, 1 / bands
     for inverse in inverse_lengths:
         dim = min(dim, (TOO_DARK * limits[DARKEST] / inverse) ** 2)
+    dark_length = 0.0
+    for length in brightness:
+        dark_length = max(dark_length, DARK * length)
     for row in range(len(points)):
         _match_singly(points[row], spectra, limits, across, line)
         noise = _noise(line[ROUGH])
@@ -330,5 +333,7 @@ def solve(
                 abundances[row, sample, leader] = 1
             rmse[row, sample] = np.sqrt((cost + beyond) * per_band)
             fits = cost + beyond <= tolerances[leader] * (inside + beyond) + noisy + limits[FLOOR]
-            lit = limits[DARKEST] < total < limits[BRIGHTEST]
+            # Lakes differ many times over in what little they reflect, so the dark may be darker.
+            is_dark = classes[best] == leader and inverse_lengths[best] * dark_length > 1
+            lit = limits[DARKEST] * (DARK if is_dark else 1) < total < limits[BRIGHTEST]
             labels[row, sample] = (leader if fits and lit else kinds) + 1

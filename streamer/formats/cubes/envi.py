@@ -115,12 +115,15 @@ def read_spectra(path: Path) -> Spectra:
         raise InputError(f"{path} is an image, not an ENVI spectral library.")
     header.fields.setdefault("bands", "1")
     with _open_stored(path, header)[0] as cube:
-        stored = cube.read(0, cube.lines)[:, :, 0]
+        return library_in(cube, header, header.texts("spectra names"))
+
+
+def library_in(cube: Cube, header: EnviHeader, names: list[str]) -> Spectra:
+    stored = cube.read(0, cube.lines)[:, :, 0]
     count, bands = stored.shape
     info = _with_band_fields(replace(cube.info, bands=bands), header, [])
     values = without_fill(stored)
     values[stored == info.ignore_value] = np.nan
-    names = header.texts("spectra names")
     if len(names) != count:
         header.notes.append(f"There are {len(names)} names for {count} spectra; numbers are used.")
         names = [""] * count
