@@ -20,6 +20,7 @@ from streamer.formats.palette import material_colours
 MAP_FOLDER = "map"
 MAX_CELLS = 2**18  # on a side
 BLOCK_PIXELS = 2**15
+_PAINTED_VALUES = 2**22  # at a time; each call of rasterio takes a while
 _MEASURED_LINES = 64  # which show the size of a pixel
 
 
@@ -204,8 +205,11 @@ def _paint(target: Any, piece: Piece, values: Raw) -> None:
     left = int(piece.columns.min())
     window = (top, int(piece.rows.max()) + 1), (left, int(piece.columns.max()) + 1)
     cells = (piece.rows - top) * (window[1][1] - left) + piece.columns - left
-    chosen = values[piece.lines, piece.samples]
-    for band in range(values.shape[2]):
-        part = target.read(band + 1, window=window)
-        part.reshape(-1)[cells] = chosen[:, band]
-        target.write(part, band + 1, window=window)
+    step = max(1, _PAINTED_VALUES // ((window[0][1] - top) * (window[1][1] - left)))
+    for first in range(0, values.shape[2], step):
+        chosen = values[piece.lines, piece.samples, first : first + step].T
+        bands = list(range(first + 1, first + 1 + len(chosen)))
+        part = target.read(bands, window=window)
+        for plane, band in zip(part, chosen, strict=True):
+            plane.put(cells, band)
+        target.write(part, bands, window=window)

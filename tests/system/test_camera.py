@@ -124,6 +124,28 @@ def test_the_manuals_commands_give_references_and_whole_lines(
         assert line.time == pytest.approx(line.meta["camera_time_ns"] / 1e9, abs=0.1)
 
 
+AUTOPILOT = """
+import time
+from pymavlink import mavutil
+mav = mavutil.mavlink_connection("udpout:127.0.0.1:14550", source_system=1).mav
+began = time.monotonic()
+while (booted_ms := round(1e3 * (time.monotonic() - began))) < 60_000:
+    mav.global_position_int_send(booted_ms, 481_000_000, -1_000_000, 620_000, 0, 0, 0, 0, 65535)
+    mav.attitude_send(booted_ms, 0, 0, 0.5, 0, 0, 0)
+    print("flying", flush=True)
+    time.sleep(0.05)
+"""
+
+
+def test_lines_carry_an_autopilots_poses(fake, camera, receiver, start, inside):
+    fake()
+    start("-c", AUTOPILOT, command=[*inside, sys.executable]).wait_for("flying")
+    daemon = camera(*SMALL, "--lines=120", "--navigation=udpin:127.0.0.1:14550")
+    meta = whole_scene(receiver, daemon)[1][-1].meta
+    assert (meta["latitude"], meta["longitude"], meta["altitude"]) == (48.1, -0.1, 620)
+    assert meta["yaw"] == pytest.approx(28.648, abs=1e-3) and "frame_id" in meta
+
+
 def test_the_lost_lines_are_those_whose_packets_were_dropped(fake, camera, receiver):
     source = fake("--gvsp-lost-ratio=40", "--debug=stream-thread:2")
     daemon = camera(*SMALL, "--set=PixelFormat=Mono16", "--frame-rows=samples", "--lines=300")
