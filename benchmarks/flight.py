@@ -84,7 +84,7 @@ def budget():
         write_flight(Path(folder), FlightScene(replace(FLIGHT, **size, line_period_s=wtc.period_s)))
         flags = f"-p{wtc.endmembers}", "--anomaly", "--preload", *PLACES, *RADIANCE, IN_SCENE
         report = fly(folder, *flags, rate=1 / wtc.period_s)[1]
-    print({key: report[key] for key in ("verdict", "budget_ms", "busy_ms", "tail_ms", "lines")})
+    print({key: report[key] for key in ("verdict", "budget_ms", "busy_ms", "cpu_ms", "lines")})
     print(report["costs_ms"])
 
 

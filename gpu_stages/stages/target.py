@@ -45,6 +45,7 @@ class Target(Stage):
         self._find_scale = not (self.options.target_scale or scene.reflectance_scale)
         self.exact_moments = self.options.target_regularisation < 1e-5
         self._covered = np.isfinite(self._spectra) & scene.good_bands
+        self._kinds = np.unique(self._covered, axis=0, return_inverse=True)
         self._threshold = RunningThreshold(self.options.target_rate, len(names))
         return [
             Output("target", bands=names),
@@ -64,7 +65,7 @@ class Target(Stage):
             spectra *= _change_of_units(spectra, estimates.moments.mean)
         filters, matrix = [], np.zeros(spectra.shape[::-1])
         lengths = np.empty(len(spectra), np.float32)
-        kinds, kind_of = np.unique(self._covered, axis=0, return_inverse=True)
+        kinds, kind_of = self._kinds
         for kind, covered in enumerate(kinds):
             targets = np.flatnonzero(kind_of == kind)
             bands = covered & estimates.moments.varying
