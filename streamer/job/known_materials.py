@@ -28,8 +28,9 @@ _NUMBERED = re.compile(r"(.*?\D)[ _#-]*\(?(\d{1,4})\)?")
 class KnownMaterials(FixedEndmembers):
     """`column` names the column of classes; `angle` and `brightness` limit what is known."""
 
+    option = "materials"
     noun = "materials"
-    held = "--materials holds {} classes"
+    counted = "classes"
 
     def __init__(
         self,

@@ -18,7 +18,9 @@ from streamer.scene_info import SceneInfo
 class KnownModel(FixedEndmembers):
     """Its classes' mean spectra are the endmembers, and show the scene's scale."""
 
-    noun, held = "model's spectra", "--model holds {} classes"
+    option = "model"
+    noun = "model's spectra"
+    counted = "classes"
 
     def __init__(self, given: Any, scale: float | None, count: int | str | None) -> None:
         paths = paths_in(given)

@@ -216,15 +216,16 @@ class FixedEndmembers(_KnownSpectra):
     """`scale` multiplies them; `count` is the number of endmembers that the user also gave."""
 
     # The words by which messages speak of them.
+    option = "fixed_endmembers"
     noun = "fixed endmembers"
-    held = "--fixed-endmembers holds {} spectra"
+    counted = "spectra"
     scale_flag = "--fixed-scale"
 
     def __init__(self, given: FileOrArray, scale: float | None, count: int | str | None) -> None:
         super().__init__(given)
         self._scale = scale
         self.names = self._band_names()
-        held = self.held.format(len(self.names))
+        held = f"{flag_of(self.option)} holds {len(self.names)} {self.counted}"
         if len(self.names) > MAX_ENDMEMBERS:
             raise InputError(f"{held}, and the most is {MAX_ENDMEMBERS}; did you mean --library?")
         if count not in (None, "auto", len(self.names)):
@@ -293,17 +294,16 @@ class StageSpectra(FixedEndmembers):
     """For a stage's option of that name. If the user gives a scale, the stage applies it."""
 
     def __init__(self, name: str, given: FileOrArray, has_scale: bool) -> None:
-        self._flag = flag_of(name)
-        self.noun = f"spectra of {self._flag}"
-        self.held = f"{self._flag} holds {{}} spectra"
-        self.scale_flag = f"{self._flag}-scale"
+        self.option = name
+        self.noun = f"spectra of {flag_of(name)}"
+        self.scale_flag = f"{flag_of(name)}-scale"
         super().__init__(given, 1.0 if has_scale else None, None)
 
     def in_units_of(self, info: SceneInfo) -> Doubles:
         try:
             return super().in_units_of(info)
         except UnmixingError as error:
-            raise UnmixingError(f"{self._flag}: {error}") from None
+            raise UnmixingError(f"{flag_of(self.option)}: {error}") from None
 
     def covered(self, info: SceneInfo) -> Flags:
         """A stage takes each spectrum on the bands that it has, so none is left out."""

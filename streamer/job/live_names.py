@@ -40,7 +40,7 @@ class LiveNames:
         self._known: dict[int, _Name] = {}  # by material id
         self.light: Callable[[], Doubles | None] = lambda: None  # of --atmosphere, as it is now
         self._naming: Naming | None = None
-        self._by_library = pipeline.names_from_library
+        self._by_library = pipeline.spectra.library is not None
 
     def labels(self, spectra: Doubles, ids: Sequence[int]) -> list[str]:
         """Bare names for endmembers (p, bands), which are 0 in the bands that are not in use."""

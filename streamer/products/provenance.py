@@ -10,12 +10,19 @@ from typing import Any
 
 import numpy as np
 
+from gpu_stages.options import declarations
+from gpu_stages.settings import Settings
 from streamer.formats.readers import files_behind
 from streamer.job.pipeline import Pipeline
 from streamer.job.sources import is_preset
 from streamer.products.writer import image_in
 
 _FLOAT_BYTES = 4
+# Those of format version 1. A digest holds any later option only where it is not the default.
+_ALWAYS_IN_DIGEST = {
+    *("endmembers", "preset", "count_method", "false_alarm", "saturation", "pca", "extract", "spp"),
+    *("window", "distance", "skewers", "random_seed", "refine", "abundances", "classify"),
+}
 
 
 def input_record(scene: str, reading: dict[str, Any], pipeline: Pipeline) -> dict[str, Any]:
@@ -31,12 +38,42 @@ def input_record(scene: str, reading: dict[str, Any], pipeline: Pipeline) -> dic
     preset = scene if is_preset(scene) else None
     # Files count by their fingerprints, however their names were written.
     reading = options | {"wavelengths": bool(options.get("wavelengths"))}
-    digest = digest_of([preset, files, reading, pipeline.identity(own_count=bool(preset))])
+    digest = digest_of([preset, files, reading, _identity(pipeline, own_count=bool(preset))])
     return {"scene": scene, **options, "files": files, "digest": digest}
 
 
 def digest_of(values: list[Any]) -> str:
     return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()[:32]
+
+
+def _identity(pipeline: Pipeline, own_count: bool) -> dict[str, Any]:
+    """Plain values that differ where the options give another product, their files apart.
+
+    own_count says that the scene has a number of endmembers, which -p auto overrides.
+    """
+    settings = pipeline.settings
+    preset = Settings.of(preset=settings.preset)
+    chosen = {}
+    for field, declared in declarations(Settings):
+        value = getattr(settings, field.name)
+        is_changed = value != getattr(preset, field.name) and not declared.live_only
+        if is_changed or field.name in _ALWAYS_IN_DIGEST:
+            chosen[field.name] = value
+    # No product depends on it, but the digests of format version 1 hold it, with this default.
+    unconstrained = settings.preset == "accurate" or settings.abundances == "auto"
+    usual = "ucls" if unconstrained else settings.abundances
+    chosen["live_abundances"] = pipeline.choices.get("live_abundances", usual)
+    if preset.count_method == "distinct":  # those digests hold nwhfc for that preset
+        if settings.count_method == "nwhfc" and settings.endmembers == "auto":
+            chosen["count_method"] = "nwhfc, as given"
+        elif "count_method" not in pipeline.choices:
+            chosen["count_method"] = "nwhfc"
+    if own_count:
+        chosen["endmembers"] = pipeline.choices.get("endmembers")
+    chosen |= pipeline.options_beyond_settings()
+    if chosen.get("join", "") is None:  # the digests of earlier releases lack it
+        del chosen["join"]
+    return chosen | dict.fromkeys(pipeline.files, True)
 
 
 def _fingerprint(file: Path) -> dict[str, Any]:
