@@ -1,4 +1,4 @@
-"""The tables of docs/accuracy.md. DATA is the folder of real scenes, by default HSI_DATA.
+"""Tables for docs/measurements.md. DATA is the folder of real scenes, by default HSI_DATA.
 
 python -m benchmarks.accuracy [DATA [TABLE...]]
 """

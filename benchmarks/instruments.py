@@ -1,6 +1,6 @@
 """Which instruments this machine keeps up with: a generated scene of each one's size, at its rate.
 
-docs/performance.md gives the sources of the sizes and rates.
+docs/measurements.md gives the sources of the sizes and rates.
 """
 
 import tempfile

@@ -1,4 +1,4 @@
-"""The figures of docs/minerals.md. DATA is the folder of real scenes, by default HSI_DATA.
+"""Figures for docs/measurements.md. DATA is the folder of real scenes, by default HSI_DATA.
 
 python -m benchmarks.minerals [DATA [names|speed]]
 """

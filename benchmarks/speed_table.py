@@ -1,4 +1,4 @@
-"""The table of docs/performance.md: each figure is a ratio of two things that take turns.
+"""The table of docs/measurements.md: each figure is a ratio of two things that take turns.
 
 All rows take under five minutes on two idle cores, once the kernels are compiled. Linux only.
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from gpu_stages.options import option
 
-ALARM_SCORE = 6.0  # docs/detection.md shows what a higher or lower one finds
+ALARM_SCORE = 6.0  # docs/measurements.md shows what a higher or lower one finds
 ANOMALY_RATE = 0.001
 
 

@@ -1,4 +1,4 @@
-"""The accuracy that docs/accuracy.md promises, by the benchmark's own measures."""
+"""The accuracy that docs/measurements.md promises, by the benchmark's own measures."""
 
 from collections import Counter
 from pathlib import Path
@@ -85,5 +85,5 @@ def test_clusters_are_matched_to_labels_both_ways():
 
 
 def test_the_docs_show_what_the_benchmark_prints(data_dir):
-    page = (Path(__file__).parents[2] / "docs/accuracy.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs/measurements.md").read_text(encoding="utf-8")
     assert accuracy.markdown(accuracy.minerals(data_dir)) in page
