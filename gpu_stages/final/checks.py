@@ -47,7 +47,7 @@ SYMPTOMS = {
 
 @dataclass(frozen=True)
 class ResultWarning:
-    code: str  # for programs; docs/warnings.md lists them
+    code: str  # for programs; docs/products.md lists them
     text: str  # what is wrong, and what to try
 
 

@@ -83,7 +83,7 @@ def test_a_fault_gives_its_warning_with_advice(code):
 def test_every_code_is_tested_and_in_the_manual():
     source = (ROOT / "gpu_stages/final/checks.py").read_text(encoding="utf-8")
     assert set(re.findall(r'ResultWarning\(\s+"(\w+)"', source)) == FAULTS.keys()
-    page = (ROOT / "docs/warnings.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/products.md").read_text(encoding="utf-8")
     assert [code for code in FAULTS if f"| `{code}` |" not in page] == []
 
 
