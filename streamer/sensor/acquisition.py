@@ -29,7 +29,7 @@ _MOST_MISFITS = 16  # frames in a row that arrive whole and cannot be read: no c
 _TIMED_FRAMES = 9
 _TIMING_S = 2.0
 _AGREEMENT = 0.02  # between a measured period and the stated one, as a share
-_LOST_PACKETS = "packets are missing; see the network's settings in docs/camera.md"
+_LOST_PACKETS = "packets are missing; see the network's settings in docs/sensors.md"
 _SHORT_PACKETS = (
     "frames arrive without loss but are too short, so the camera may not fill its packets; "
     "try another GevSCPSPacketSize, such as 7204 for a Specim FX10"

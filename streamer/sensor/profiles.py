@@ -1,4 +1,4 @@
-"""Instruments' line rates, with sources in docs/simulator.md. Light, for the command line."""
+"""Instruments' line rates, with sources in docs/sensors.md. Light, for the command line."""
 
 # Lines a second. None is the AVIRIS rate, which counts pixels and so depends on a scene's width.
 PROFILES: dict[str, float | None] = {

@@ -98,7 +98,7 @@ def test_the_manuals_commands_give_references_and_whole_lines(
     fake()
     centres = np.linspace(935, 1720, 224).round(1)
     np.savetxt(tmp_path / "bands.csv", centres)
-    text = next(text for kind, text in blocks(ROOT / "docs/camera.md") if kind == "sh")
+    text = next(text for _, text in blocks(ROOT / "docs/sensors.md") if "192.168.10.2" in text)
     began, outputs = time.time(), []
     for line in text.replace("\\\n", " ").replace("192.168.10.2", ADDRESS).splitlines():
         words = [*shlex.split(line)[1:], "--bind", endpoint]
