@@ -1,4 +1,4 @@
-"""The dashboard in the terminal. See docs/dashboard.md."""
+"""The dashboard in the terminal. See docs/deadlines.md."""
 
 import os
 import sys
