@@ -1,4 +1,4 @@
-"""FILE.model: a zip archive of NumPy arrays and one JSON text. docs/models.md gives the format."""
+"""FILE.model: a zip archive of NumPy arrays and one JSON text. docs/conveyor.md describes it."""
 
 import io
 import json

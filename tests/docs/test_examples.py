@@ -126,9 +126,12 @@ class Reader:
         return str(held.getsockname()[1])
 
 
-def assert_recipes_worked(home):
+def assert_the_belt_was_sorted(home):
     events = map(json.loads, (home / "sorter/events.jsonl").read_text().splitlines())
     assert not mismatches(BeltScene().objects(), [x for x in events if x["state"] == "ended"])
+
+
+def assert_the_flight_was_mapped(home):
     things = FlightScene().objects
     for folder in "survey", "survey/flight-sim":
         points = json.loads((home / folder / "events.geojson").read_text())["features"]
@@ -147,8 +150,10 @@ def test_the_examples_run(page, samples, tmp_path):
         for language, text in blocks(page):
             assert language in ("sh", "python", "toml", "text"), text
             getattr(reader, language)(text)
-    if page.stem == "recipes":
-        assert_recipes_worked(tmp_path / "home")
+    if page.stem == "conveyor":
+        assert_the_belt_was_sorted(tmp_path / "home")
+    if page.stem == "flight":
+        assert_the_flight_was_mapped(tmp_path / "home")
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,6 @@
 """Each pixel's class under a taught classifier, from its few coordinates.
 
-taught/classifier.py defines the terms and the arrays, and docs/models.md gives the reasons.
+taught/classifier.py defines the terms and the arrays, and docs/algorithms.md gives the reasons.
 """
 
 from typing import Any

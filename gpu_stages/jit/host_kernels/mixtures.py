@@ -1,4 +1,4 @@
-"""Each pixel as a mixture of known materials, from its few coordinates. docs/materials.md says why.
+"""Each pixel as a mixture of known materials, from its coordinates. docs/algorithms.md says why.
 
 For a pixel x and spectra E, minimise |x - a E|^2 + w d^2 over a >= 0, where d is how far the sum of
 a lies outside the range that shade allows. The method is that of Lawson and Hanson (1974), which
