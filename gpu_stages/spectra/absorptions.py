@@ -1,4 +1,4 @@
-"""Knowing a material by its absorptions, after Clark et al. (2003). docs/minerals.md says why.
+"""Knowing a material by its absorptions, after Clark et al. (2003). See docs/algorithms.md.
 
 A spectrum's continuum is taken out, and the rest is fitted by least squares with that of each of a
 library's spectra. The fit is their correlation, and the depth is that of the fitted absorption.
