@@ -199,6 +199,11 @@ def number_rows(path: Path, lines: list[str], start: int, least: int) -> np.ndar
     return np.array(rows)
 
 
+def decimal_mark_of(texts: Iterable[str], delimiter: str) -> str | None:
+    """The one that these cells show, or None if they leave it open."""
+    return _decimal_mark(filter(None, map(_mark_in, texts)), delimiter)
+
+
 def is_missing(text: str) -> bool:
     return text.lower() in _MISSING
 

@@ -5,6 +5,7 @@ import math
 import re
 from array import array
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from streamer.errors import InputError
-from streamer.formats.cells import is_missing
+from streamer.formats.cells import Cell, decimal_mark_of
 from streamer.formats.geo.navigation_log import (
     AGES,
     GPS_EPOCH,
@@ -48,7 +49,7 @@ _UNITS = {
     "us": 1e-6,
     "ns": 1e-9,
 }
-_LOOKED_AT_LINES = 50  # for a heading
+_LOOKED_AT_LINES = 50  # for a heading, and then for the decimal mark
 
 
 def read_log(path: Path) -> NavigationLog:
@@ -165,28 +166,31 @@ def _numbers(
 ) -> np.ndarray:
     """(n, len(factors)) these columns from that line on, each times its factor."""
     values = array("d")
+    first_lines = lines[start : start + _LOOKED_AT_LINES]
     rows = _rows(lines[start:], delimiter)
     try:
+        texts = (x[i] for x in _rows(first_lines, delimiter) for i in factors if i < len(x))
+        decimal = decimal_mark_of(texts, delimiter)
         for cells in rows:
             if not "".join(cells).strip() or cells[0].startswith("#"):
                 continue
             if len(cells) <= max(factors) and start + rows.line_num == len(lines):
                 break  # cut short, as by a loss of power
             cells += [""] * (max(factors) + 1 - len(cells))
-            values.extend([_number(cells[column]) * factor for column, factor in factors.items()])
-    except (ValueError, csv.Error) as error:
-        raise InputError(f"Line {start + rows.line_num} of {path}: {error}.") from None
+            line = start + rows.line_num
+            for column, factor in factors.items():
+                values.append(factor * _number(cells[column], decimal, path, line))
+    except csv.Error as error:
+        raise InputError(f"{path} is not a table: {error}.") from None
     return np.array(values).reshape(-1, len(factors))
 
 
-def _number(text: str) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        text = text.strip("\u200b\ufeff\xa0 \t").replace("\N{MINUS SIGN}", "-")
-    if is_missing(text):
-        return math.nan
-    try:
-        return unix_time(text) if ":" in text else float(text.replace(",", "."))
-    except ValueError:
-        raise ValueError(f"{text[:40]!r} is neither a number nor a date and time") from None
+def _number(text: str, decimal: str | None, path: Path, line: int) -> float:
+    if decimal == ".":
+        with suppress(ValueError):
+            return float(text)
+    text = text.strip("\u200b\ufeff\xa0 \t")
+    if ":" in text:
+        with suppress(ValueError):
+            return unix_time(text)
+    return Cell(text, line, decimal).value(path)

@@ -15,6 +15,7 @@ from streamer.errors import InputError
 from streamer.flight.mavlink import Autopilot, Fixes
 from streamer.flight.track import Track
 from streamer.formats.envi_header import format_header
+from streamer.formats.geo.navigation_files import read_log
 from streamer.formats.geo.navigation_log import POSE
 from streamer.job.flight import Flight
 
@@ -197,7 +198,7 @@ def test_a_log_that_does_not_fit_gives_a_warning_and_no_pose(tmp_path, write, he
         ("Roll\tPitch\tYaw\tLat\tLon\tAlt\tTimestamp\tGps_UTC_Date&Time\n", "Headwall"),
         ("time,lat,lon\n1,481000000,115000000\n", "must be degrees"),
         ("time,lat,lon\n1777627800000,48,11\n", "Unix seconds"),
-        ("time,lat,lon\n1,48,11\n2,north,11\n", "Line 3 .* 'north'"),
+        ("time,lat,lon\n1,48,11\n2,north,11\n", "'north' on line 3"),
         ("time,lat,lon\n", "no position"),
         ("400 0.1\n410 0.2\n", "no navigation log"),
     ],
@@ -269,3 +270,9 @@ def test_poses_come_from_pymavlinks_own_sender(ours, theirs):
 def test_a_wrong_address_is_refused(url):
     with pytest.raises(InputError, match=url):
         Autopilot(url)
+
+
+@pytest.mark.parametrize("row", ["48,125;11,5;1.120", "48.125;11.5;1,120", "48,125;11,5;1 120,0"])
+def test_a_thousands_separator_is_no_decimal_mark(tmp_path, row):
+    (path := tmp_path / "log.csv").write_text(f"lat;lon;alt\n{row}\n")
+    assert read_log(path).poses[0, :3].tolist() == [48.125, 11.5, 1120]
