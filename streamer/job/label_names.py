@@ -15,6 +15,7 @@ from streamer.formats.text import one_line, read_text
 _MAX_LIST_BYTES = 2**20
 _IGNORE = 255  # in Pascal VOC, labelme and Cityscapes, among classes that count from 1
 _PAIR = re.compile(r"\s*(\d+|#[0-9a-fA-F]{6})\s*=(.*)", re.S)
+_TABLE_ROW = re.compile(r'(\d+|#[0-9a-fA-F]{6})"? *(?:[;:\t]|,(?!\d))[ "]*(.+)')
 _NO_CLASS = re.compile(r"(?i)background|none|void|un(labell?ed|classified|defined)")
 _LABELME_ZERO, _LABELME_IGNORE = "_background_", "__ignore__"
 _EDGE_PIXELS = 3  # the widest that an editor's smoothing is taken to reach from a solid colour
@@ -26,9 +27,20 @@ def listed_names(names: Sequence[str], image: object) -> list[str]:
     if not names and isinstance(image, str | os.PathLike) and Path(image).name == "label.png":
         file = Path(image).with_name("label_names.txt")
     if file and os.path.isfile(file):  # noqa: PTH113 (a name may be too long for a path)
-        names = read_text(file, _MAX_LIST_BYTES).split("\n")
-        names = [name.strip(' \t,;"') for name in names if name.strip(' \t,;"')]
+        names = _names_in(file)
     return [one_line(name) for name in names if name != _LABELME_IGNORE]
+
+
+def _names_in(file: Path) -> list[str]:
+    """The rows of a table of values and names become VALUE=NAME, without its heading."""
+    lines = [line.strip(' \t,;"') for line in read_text(file, _MAX_LIST_BYTES).split("\n")]
+    lines = list(filter(None, lines))
+    if not lines:
+        raise InputError(f"{file} lists no names.")
+    rows = [_TABLE_ROW.fullmatch(line) for line in lines]
+    if all(rows[1:]) and any(rows):
+        return [f"{row[1]}={row[2]}" for row in rows if row]
+    return lines
 
 
 def class_names(plane: Plane, names: list[str], notes: list[str]) -> tuple[dict[int, str], int]:

@@ -54,7 +54,7 @@ def read_plane(
                 raise NeedsSceneError(f"The shapes in {file} need a scene of known length.")
             from streamer.formats.planes.shapes import read_shapes
 
-            return read_shapes(file, part, scene)
+            return read_shapes(file, part, scene, is_mask=wanted == MASKS)
         size = (scene.lines or 0, scene.samples) if scene else None
         with _opened(file, part, wanted, size) as stored:
             own, grid = Grid.of(stored.place), scene and Grid.of(scene.georeference)

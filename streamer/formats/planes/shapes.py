@@ -27,7 +27,7 @@ class _Shapes(NamedTuple):
     crs: str | None  # None where the file does not say, and "pixels" for labelme's
 
 
-def read_shapes(path: Path, part: str | None, scene: SceneInfo) -> Plane:
+def read_shapes(path: Path, part: str | None, scene: SceneInfo, is_mask: bool) -> Plane:
     """0 outside them, and a value for each class. `part` names a layer, or the classes' field."""
     shapely = require("shapely", f"Reading {path}")
     with path.open("rb") as file:
@@ -35,7 +35,10 @@ def read_shapes(path: Path, part: str | None, scene: SceneInfo) -> Plane:
     shapes, part = _of_ogr(shapely, path, part) if is_binary else (_of_json(path, scene), part)
     notes: list[str] = []
     placed = _in_pixels(shapely, path, shapes, scene, notes)
-    classes = _classes(path, shapes, part, notes)
+    if is_mask and part is None:  # every shape counts, also one without a name
+        classes = [name or path.stem for name in _classes(path, shapes, None, [])]
+    else:
+        classes = _classes(path, shapes, part, notes)
     names = list(dict.fromkeys(["", *classes]))
     numbers = {name: number for number, name in enumerate(names)}
     is_near = (np.abs(shapely.bounds(placed)) < _FARTHEST).all(axis=1)

@@ -218,3 +218,21 @@ def test_rectangles_are_accepted_up_to_their_limit(tmp_path, monkeypatch):
     path.write_text(text + "a,1,2,1,2\n")
     with pytest.raises(InputError, match="3 rectangles at most"):
         read_rectangles(path, [])
+
+
+@pytest.mark.parametrize("text", ["id,name\n3,PP\n1,PET\n2,PVC\n", '2;"PVC"\n3;"PP"\n1;"PET"\n'])
+def test_names_in_a_table_go_by_their_values(tmp_path, text):
+    (path := tmp_path / "names.csv").write_text(text)
+    assert np.array_equal(named(TRUTH, str(path)), NAMED)
+    path.write_text("\n")
+    with pytest.raises(InputError, match="lists no names"):
+        named(TRUTH, str(path))
+
+
+def test_a_mask_keeps_shapes_without_a_name(tmp_path):
+    pytest.importorskip("shapely")
+    path = write_geojson(tmp_path / "m.geojson", np.array)
+    held = json.loads(path.read_text())
+    held["features"][0]["properties"] = {}
+    path.write_text(json.dumps(held))
+    assert Mask(path).on(PLAIN).hidden_pixels(20) == np.sum(TRUTH == 0)
