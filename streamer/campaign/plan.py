@@ -46,7 +46,12 @@ class Plan(NamedTuple):
         return self._replace(options=options, base=Path.cwd(), token=token, stage_code=stage_code)
 
     def located(self, keywords: dict[str, Any]) -> dict[str, Any]:
-        return {name: self.base / x if isinstance(x, Path) else x for name, x in keywords.items()}
+        return {name: self._from_base(value) for name, value in keywords.items()}
+
+    def _from_base(self, value: Any) -> Any:
+        if isinstance(value, tuple):  # of a repeatable option
+            return tuple(map(self._from_base, value))
+        return self.base / value if isinstance(value, Path) else value
 
     def path_of(self, source: Input) -> str:
         """Or a preset's name."""

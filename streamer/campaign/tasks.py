@@ -13,7 +13,7 @@ from streamer.formats import safe_name
 from streamer.formats.axes import Hints
 from streamer.formats.folders import remove_unfinished_files
 from streamer.formats.readers import hints_of, read_geolocation
-from streamer.job.known_spectra import Naming
+from streamer.job.known_spectra import Naming, paths_as_text
 from streamer.job.pipeline import Pipeline
 from streamer.job.progress import PassCallback
 from streamer.products.assemble import write_product
@@ -71,7 +71,9 @@ def write(
     **more: Any,
 ) -> FileOutcome:
     """Its report appears with its data, so that neither is ever alone."""
-    typed = {name: str(path) for name, path in plan.named_files.items() if name in plan.options}
+    # As they were typed, and not as a worker finds them.
+    files = pipeline.files.keys() & plan.options.keys()
+    typed = {name: paths_as_text(plan.options[name]) for name in files}
     scene = plan.path_of(order.source)
     if pipeline.flight.is_live:
         raise InputError("An autopilot tells where it is now: give a file's --navigation as a log.")

@@ -329,6 +329,12 @@ def paths_in(given: object) -> list[Path]:
     return named if len(named) == len(items) else []
 
 
+def paths_as_text(given: object) -> str | list[str] | None:
+    """The same for a report."""
+    names = [str(path) for path in paths_in(given)]
+    return names[0] if len(names) == 1 else names or None
+
+
 def match_limits(angle: float | None, brightness: float | None) -> tuple[float | None, float]:
     """--match-angle and --match-brightness, checked."""
     angle = checked("--match-angle", angle, float | None, Declaration("", above=0, most=180))

@@ -37,7 +37,7 @@ from streamer.job.binning import BinnedInfo, binned_cube, binned_info, unbinned,
 from streamer.job.calibration import FileOrArray, References
 from streamer.job.flight import FLIGHT_OPTIONS, Flight
 from streamer.job.given_spectra import SPECTRA_FILES, SPECTRA_OPTIONS, GivenSpectra
-from streamer.job.known_spectra import Naming, paths_in
+from streamer.job.known_spectra import Naming, paths_as_text, paths_in
 from streamer.job.mask import Mask, masked, repaired
 from streamer.job.progress import PassCallback, WatchedCube
 from streamer.job.user_stages import description_of, load_stages
@@ -257,10 +257,7 @@ class Pipeline:
         return {name: paths for name, paths in files.items() if paths}
 
     def _plain_options(self, inputs: dict[str, Any]) -> dict[str, Any]:
-        options: dict[str, Any] = {}
-        for name, value in inputs.items():
-            paths = [str(path) for path in paths_in(value)]
-            options[name] = paths[0] if len(paths) == 1 else paths or None
+        options: dict[str, Any] = {name: paths_as_text(value) for name, value in inputs.items()}
         options |= self.spectra.options
         options["bands"] = self._bands and self._bands.text
         if self.bin_size > 1:

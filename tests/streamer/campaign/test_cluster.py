@@ -112,7 +112,7 @@ def assert_as_in_one_process(address, *arguments, code=0):
 @pytest.mark.parametrize(
     "arguments",
     [
-        ["flights", "--classify", "--mask", "mask.npy"],
+        ["flights", "--classify", "--mask", "mask.npy", "--library", "library.csv"],
         ["flights", "--joint", "--mask", "mask.npy"],
         ["flights", "--joint", "--preset", "accurate", "--spp", 3],
         ["flights/c.hdr", "--extract", "ppi", "--skewers", 200],
@@ -121,6 +121,7 @@ def assert_as_in_one_process(address, *arguments, code=0):
 def test_the_products_are_those_of_one_process(cluster, arguments):
     write_flights()
     np.save("mask.npy", np.arange(48)[None] % 9)
+    np.savetxt("library.csv", CUBE[0, :3].T, delimiter=",", header="a,b,c", comments="")
     assert_as_in_one_process(cluster.address, *arguments)
     assert "already" in unmix(*arguments, "--scheduler", cluster.address, "--resume").out
 
