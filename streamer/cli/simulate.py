@@ -216,9 +216,8 @@ def _feeds(
     if values["follow"]:
         from streamer.sensor.follow import follow
 
-        path = values["follow"]
-        centres = values["wavelengths"]
-        return [], follow(path, values["idle"], rate and 1 / rate, stop, wavelengths=centres)
+        centres = {name: values[name] for name in ("wavelengths", "wavelength_unit")}
+        return [], follow(values["follow"], values["idle"], rate and 1 / rate, stop, **centres)
     open_scene = partial(
         open_source, line_rate=rate, snr_db=values["snr"], **taken(values, READING)
     )

@@ -20,6 +20,7 @@ from streamer.formats.cells import MAX_SMALL_BYTES, Table
 from streamer.formats.cubes.cube import ArrayCube
 from streamer.formats.readers import holds_spectra
 from streamer.formats.text import read_utf8
+from streamer.formats.wavelengths import unit_unless_stated
 from streamer.job.known_materials import by_class
 from streamer.job.known_spectra import paths_in
 from streamer.job.labels import Labels, Rectangle, parse_rectangle, read_rectangles
@@ -66,7 +67,8 @@ class Recording:
                 raise
         from streamer.formats.libraries import read_library, with_sidecar
 
-        table = with_sidecar(read_library(paths_in(self.file)), Path(self.file))
+        with unit_unless_stated(reading.get("wavelength_unit"), "--wavelength-unit"):
+            table = with_sidecar(read_library(paths_in(self.file)), Path(self.file))
         cube = ArrayCube(table.values[:, None], Path(self.file).stem)
         facts = "wavelengths_nm", "good_bands", "reflectance_scale"
         cube.info = replace(cube.info, **{name: getattr(table, name) for name in facts})

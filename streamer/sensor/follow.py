@@ -16,6 +16,7 @@ from streamer.errors import InputError
 from streamer.formats.cubes import envi
 from streamer.formats.cubes.band_files import set_wavelengths
 from streamer.formats.cubes.envi_files import find_data, is_header
+from streamer.formats.wavelengths import unit_unless_stated
 from streamer.sensor.feeds import Acquired, Feed
 
 _LOOK_S = 1e-3  # for a new line
@@ -78,16 +79,18 @@ def follow(
     stop: threading.Event,
     clock: Clock = time.monotonic,
     wavelengths: Path | None = None,
+    wavelength_unit: str | None = None,
 ) -> Iterator[Feed]:
     """One feed, once the file has a header and a line. It ends after idle_s without growth."""
     if not path.parent.is_dir():
         raise InputError(f"There is no folder {path.parent} in which {path.name} could appear.")
     if wavelengths is not None and not wavelengths.is_file():  # said now, not at the first line
         raise InputError(f"There is no file {wavelengths}.")
-    if file := _await_file(path, idle_s, stop, clock):
+    in_unit = unit_unless_stated(wavelength_unit, "--wavelength-unit")  # as a decorator
+    if file := in_unit(_await_file)(path, idle_s, stop, clock):
         with closing(file):
             if wavelengths is not None:
-                file.take_wavelengths(wavelengths)
+                in_unit(file.take_wavelengths)(wavelengths)
             lines = partial(_lines, file, idle_s, clock)
             yield Feed(file.info, line_period_s, None, lines, can_wait=True)
 

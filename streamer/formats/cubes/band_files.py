@@ -26,13 +26,16 @@ def with_wavelengths(
     info: SceneInfo, given: str | os.PathLike[str] | ArrayLike, notes: list[str] | None = None
 ) -> SceneInfo:
     """The same for a scene's description. A guess at their unit goes to notes."""
-    source, bands = "The list", info.bands
+    bands = info.bands
+    source = "The list"
+    unit = ""
     if isinstance(given, str | os.PathLike):
-        source, given = str(given), _listed_in(Path(given), bands)
+        source = str(given)
+        given, unit = _listed_in(Path(given), bands)
     centres = np.ravel(given)
     grid = None
     if centres.dtype.kind in "iuf" and len(centres) == bands and np.isfinite(centres).all():
-        grid = to_nanometres(centres.astype(float), None, "", [] if notes is None else notes)[0]
+        grid = to_nanometres(centres.astype(float), None, unit, [] if notes is None else notes)[0]
     if grid is None:
         raise InputError(f"{source} must give {bands} wavelengths, one for each band.")
     return replace(info, wavelengths_nm=grid, fwhm_nm=None)
@@ -42,20 +45,33 @@ def gives_wavelengths(given: str | os.PathLike[str] | ArrayLike | None, bands: i
     """Whether `set_wavelengths` would find so many."""
     with suppress(InputError, OSError):
         if isinstance(given, str | os.PathLike):
-            given = _listed_in(Path(given), bands)
+            given = _listed_in(Path(given), bands)[0]
         return given is not None and np.size(given) == bands
     return False
 
 
-def _listed_in(path: Path, bands: int) -> ArrayLike:
+def _listed_in(path: Path, bands: int) -> tuple[ArrayLike, str]:
+    """The centres, and their unit or ""."""
     from streamer.formats.cells import read_cells
-    from streamer.formats.spectra.table_layout import advances, counts
+    from streamer.formats.spectra.table_layout import advances, counts, unit_in
 
     if is_header(path) and path.is_file():
-        return read_header(path).numbers("wavelength")
+        header = read_header(path)
+        return header.numbers("wavelength"), unit_in(header.word("wavelength units"))
     if path.suffix.lower() == ".xml":
-        return EnviHeader(path, enmap_fields(path), []).numbers("wavelength")
-    rows = [[cell.rough for cell in row if cell.is_number] for row in read_cells(path, [])]
-    rows = [row for row in rows if row]
-    lists = (np.array(x) for x in (*zip(*rows, strict=False), *rows) if len(x) == bands)
-    return next((values for values in lists if advances(values) and not counts(values)), [])
+        return EnviHeader(path, enmap_fields(path), []).numbers("wavelength"), "nm"
+    cells = read_cells(path, [])
+    # Each number with its heading, which is the last word above it or else the first in its row.
+    rows = []
+    above: dict[int, str] = {}
+    for row in cells:
+        numbers = [(place, cell) for place, cell in enumerate(row) if cell.is_number]
+        if numbers:
+            rows.append([(x.rough, above.get(place, row[0].text)) for place, x in numbers])
+        else:
+            above = dict(enumerate(cell.text for cell in row))
+    for listed in (*zip(*rows, strict=False), *rows):
+        centres = np.array([number for number, _ in listed])
+        if len(centres) == bands and advances(centres) and not counts(centres):
+            return centres, unit_in(listed[0][1])
+    return [], ""

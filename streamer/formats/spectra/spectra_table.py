@@ -18,12 +18,12 @@ from streamer.formats.spectra.table_layout import (
     BAND,
     SHORTEST_NM,
     SHORTEST_UM,
-    UNIT,
     WAVELENGTH,
     Series,
     advances,
     counts,
     read_series,
+    unit_in,
 )
 from streamer.formats.spectra.wide_table import read_wide_table, unquoted
 from streamer.formats.text import one_line
@@ -280,8 +280,7 @@ def _is_grid(values: np.ndarray, others: list[Series]) -> bool:
 def _centres(path: Path, axis: Series, notes: list[str]) -> tuple[float, ...] | None:
     if not (known := np.isfinite(axis.values)).all():
         raise InputError(f"A wavelength is missing on line {axis.lines[known.argmin()]} of {path}.")
-    stated = re.search(rf"(?<![a-z]){UNIT}(?![a-z])", f"{axis.first.lower()} {axis.key}")
-    unit = stated[1] if stated else ""
+    unit = unit_in(f"{axis.first} {axis.key}")
     if not unit and (path.suffix.lower() == ".dpt" or "wellenzahl" in axis.key):
         unit = wavelengths.said_unit() or "cm-1"
         notes.append(f"The band positions are taken to be in {unit}, with no unit stated.")

@@ -59,6 +59,12 @@ def ends_with_sums(values: np.ndarray) -> bool:
     return bool(np.all(np.abs(values[-1, known] - sums) <= rounding))
 
 
+def unit_in(heading: str) -> str:
+    """Of wavelengths, or "" if it names none."""
+    stated = re.search(rf"(?<![a-z]){UNIT}(?![a-z])", heading.lower())
+    return stated[1] if stated else ""
+
+
 def key_of(label: str) -> str:
     return label[:_LONGEST_HEADING].lower().lstrip("# ") or label
 

@@ -9,7 +9,10 @@ import pytest
 import streamer
 from streamer.errors import InputError
 from streamer.formats import cells, open_cube, read_spectra
+from streamer.formats.cubes.band_files import with_wavelengths
 from streamer.formats.wavelengths import unit_unless_stated
+from streamer.job.recordings import Recording
+from streamer.scene_info import SceneInfo
 from tests.streamer.formats.samples import listed, random_cube, write_envi
 
 NM = np.arange(1000.0, 2000, 100)
@@ -34,6 +37,26 @@ def test_wavenumbers(tmp_path, unit):
     if len(unit) < 6:
         rows = ([name, *x] for name, x in zip("abc", VALUES, strict=True))
         assert_is_the_sample(read(tmp_path, ["class", *(f"{x} {unit}" for x in 1e7 / NM)], *rows))
+
+
+@pytest.mark.parametrize(
+    ("name", "form", "delimiter"),
+    [
+        ("w.hdr", "ENVI\nwavenumber = {{{}}}", ","),
+        ("w.csv", "Wavenumber\n{}", "\n"),
+        ("w.csv", "cm-1,{}", ","),
+    ],
+)
+def test_a_file_of_centres_keeps_its_unit(tmp_path, name, form, delimiter):
+    (tmp_path / name).write_text(form.format(delimiter.join(map(str, 1e7 / NM))))
+    info = with_wavelengths(SceneInfo("a", 1, 1, len(NM), "uint8"), tmp_path / name)
+    np.testing.assert_allclose(info.wavelengths_nm, NM)
+
+
+def test_a_table_to_teach_from_takes_the_unit(tmp_path):
+    read(tmp_path, *zip(1e7 / NM, *VALUES, strict=True))
+    cube, _ = Recording(str(tmp_path / "a.csv")).open({"wavelength_unit": "cm-1"})
+    np.testing.assert_allclose(cube.info.wavelengths_nm, NM)
 
 
 def test_wavenumbers_without_a_unit(tmp_path):

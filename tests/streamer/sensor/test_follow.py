@@ -143,3 +143,5 @@ def test_wavelengths_come_from_a_file_of_their_own(camera, tmp_path):
     table.write_text("400\n500\n650\n")
     [feed] = follow(camera.data, IDLE_S, None, camera, wavelengths=table)
     assert (feed.info.wavelengths_nm, feed.info.lines) == ((400, 500, 650), None)
+    [feed] = follow(camera.data, IDLE_S, None, camera, wavelengths=table, wavelength_unit="cm-1")
+    assert feed.info.wavelengths_nm[:2] == (25_000, 20_000)
