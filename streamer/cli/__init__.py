@@ -14,6 +14,7 @@ import click
 from gpu_stages.core.blas import start_on_one_thread
 from gpu_stages.errors import UnmixingError
 from streamer.errors import ExitCode, InputError, StreamerError, suggestion
+from streamer.runtime.system import WINDOWS, use_fine_clock
 from streamer.version import __version__
 
 COMMANDS = (
@@ -66,12 +67,17 @@ def streamer() -> None:
 
 
 def main() -> None:
+    use_fine_clock()
     start_on_one_thread()
     # A command sets at_once if it leaves nothing to tidy up. A program that calls us may have.
     ending = {"at_once": False}
     is_whole_process = "numpy" not in sys.modules
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name may have letters that the locale lacks
         sys.stdout.reconfigure(errors="backslashreplace")
+    for stream in sys.stdout, sys.stderr:
+        # Windows would write to a file or a pipe in a code page of 256 letters.
+        if WINDOWS and isinstance(stream, io.TextIOWrapper) and not os.getenv("PYTHONIOENCODING"):
+            stream.reconfigure(encoding="utf-8", errors="backslashreplace")
     try:
         code = streamer.main(prog_name="streamer", standalone_mode=False, obj=ending)
     except click.exceptions.NoArgsIsHelpError as error:

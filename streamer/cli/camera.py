@@ -130,8 +130,8 @@ def command(address: str | None, save_reference: Path | None, **values: Any) -> 
     flight = Flight(**taken(values, NAVIGATION))
     with flight.listening() as poses, opened_sender(values) as sender:
         daemon = camera.CameraDaemon(options, sender, stop, poses)
-        signal.signal(USER_SIGNALS[0], lambda *_: daemon.take_reference("dark"))
-        signal.signal(USER_SIGNALS[1], lambda *_: daemon.take_reference("white"))
+        handle_signals(USER_SIGNALS[:1], lambda *_: daemon.take_reference("dark"))
+        handle_signals(USER_SIGNALS[1:], lambda *_: daemon.take_reference("white"))
         acquisition = camera.open_camera(options, stop)
         daemons.keep_pauses_short()
         logging.getLogger(__name__).info("the sensor is at %s", sender.endpoint)

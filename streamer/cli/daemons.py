@@ -14,12 +14,17 @@ from gpu_stages.errors import UnmixingError
 from streamer.cli import exit_code_of
 from streamer.errors import StreamerError
 from streamer.runtime.child_process import follow_parent
-from streamer.runtime.system import handle_signals, keep_freed_memory, run_promptly
+from streamer.runtime.system import (
+    STOP_SIGNALS,
+    WINDOWS,
+    handle_signals,
+    keep_freed_memory,
+    run_promptly,
+)
 
 # Between two collections. Importing makes many objects, and no garbage.
 _OBJECTS_WHILE_LOADING = 50_000
 _OBJECTS_LATER = gc.get_threshold()[0]
-_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
 class _Plain(logging.Formatter):
@@ -41,7 +46,7 @@ class _Json(logging.Formatter):
 
 def begin(quiet: bool = False, log_json: bool = False) -> None:
     """Call first. Until on_stop, a signal ends the process quietly: nothing is in hand yet."""
-    handle_signals(_SIGNALS, lambda *_: os._exit(0))
+    handle_signals(STOP_SIGNALS, lambda *_: os._exit(0))
     gc.set_threshold(_OBJECTS_WHILE_LOADING)
     run_promptly()
     follow_parent()
@@ -74,11 +79,14 @@ def on_stop(stop: Callable[[], None]) -> None:
 
     def first(*_: object) -> None:
         # The first process of a container is not ended by a signal that it leaves unhandled.
-        second = (lambda number, _: os._exit(128 + number)) if os.getpid() == 1 else signal.SIG_DFL
-        handle_signals(_SIGNALS, second)
+        # On Windows, such a signal's exit code would be that of a missed budget.
+        if os.getpid() == 1 or WINDOWS:
+            handle_signals(STOP_SIGNALS, lambda number, _: os._exit(128 + number))
+        else:
+            handle_signals(STOP_SIGNALS, signal.SIG_DFL)
         stop()
 
-    handle_signals(_SIGNALS, first)
+    handle_signals(STOP_SIGNALS, first)
 
 
 def keep_pauses_short() -> None:

@@ -10,7 +10,7 @@ from tempfile import TemporaryFile
 from typing import IO, TYPE_CHECKING, Any
 
 from streamer.runtime.child_process import Pair
-from streamer.runtime.system import run_in_background
+from streamer.runtime.system import private_endpoint, run_in_background
 
 if TYPE_CHECKING:
     from streamer.wire import Keys
@@ -47,7 +47,7 @@ def watch_pair(
     pair: Pair, for_simulator: Sequence[str], for_processor: Sequence[str], keys: "Keys | None"
 ) -> int:
     """Start the pair, and show it until it ends or is stopped. Gives its exit code."""
-    endpoint = f"ipc://{pair.folder}/live"
+    endpoint = private_endpoint(pair.folder, "live")
     for_processor = [*for_processor, f"--publish-also={endpoint}", "--log-json"]
     # The pair is closed first, so that the daemons have said everything before it is shown.
     with _held_output() as streams, closing(pair), ThreadPoolExecutor(1, "watch") as supervisor:

@@ -3,6 +3,7 @@
 import errno
 import itertools
 import os
+import re
 import shutil
 import unicodedata
 from collections.abc import Callable, Iterator
@@ -10,12 +11,14 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from streamer.errors import InputError, StreamerError
-from streamer.runtime.system import lock, open_folder, sync
+from streamer.runtime.system import WINDOWS, hold_folder, rename, seize_folder, sync
 
 INCOMPLETE = ".incomplete"
 _STAGING_PREFIX = ".streamer-staging-"
 UNFINISHED_FILE = f".{'[0-9a-f]' * 16}.tmp"  # the pattern of those that write_atomically renames
 _MAX_NAME_BYTES = 200  # leaves room for suffixes within the usual 255
+# To Windows these are devices, in any folder and with any extension.
+_DEVICE = re.compile(r"^(con|prn|aux|nul|com[0-9¹²³]|lpt[0-9¹²³])(?= *(\.|$))", re.IGNORECASE)
 
 
 def safe_name(text: str) -> str:
@@ -28,6 +31,8 @@ def safe_name(text: str) -> str:
     name = name.lstrip(". -").rstrip(". ")
     if name.endswith(INCOMPLETE):  # a whole scene must never pass for a superseded one
         name = name.removesuffix(INCOMPLETE) + "_incomplete"
+    if WINDOWS:
+        name = _DEVICE.sub(r"\1_", name)
     return name or "scene"
 
 
@@ -48,14 +53,11 @@ def check_writable(out: str | os.PathLike[str]) -> None:
 def sweep_stale(out: str | os.PathLike[str]) -> list[Path]:
     """Remove the staging folders that dead processes left in `out`, and return them."""
     removed = []
-    for path in Path(out).glob(f"{_STAGING_PREFIX}*"):
+    for path in list(Path(out).glob(f"{_STAGING_PREFIX}*")):
         with suppress(OSError):
-            descriptor = open_folder(path)
-            try:
-                lock(descriptor, wait=False)
-                shutil.rmtree(path)
-            finally:
-                os.close(descriptor)
+            seized = _staging_path(path.parent)
+            seize_folder(path, seized)
+            shutil.rmtree(seized)
             removed.append(path)
     return removed
 
@@ -68,7 +70,7 @@ def write_atomically(path: str | os.PathLike[str], data: bytes) -> None:
         try:
             temporary.write_bytes(data)
             sync(temporary)
-            temporary.replace(path)
+            rename(temporary, path, replace=True)
         finally:
             temporary.unlink(missing_ok=True)
         sync(path.parent)
@@ -103,9 +105,9 @@ class Staging:
         self._out = out
         self._lock: int | None = None
         while self._lock is None:
-            self.path = out / f"{_STAGING_PREFIX}{os.urandom(8).hex()}"
+            self.path = _staging_path(out)
             self.path.mkdir()
-            self._lock = _claim(self.path)
+            self._lock = hold_folder(self.path)
 
     def publish(
         self, name: str, ending: str = "", note_name: Callable[[str], None] | None = None
@@ -127,7 +129,7 @@ class Staging:
         try:
             sync(self._out)
         except OSError:
-            target.rename(self.path)  # the caller will hear of a failure, so nothing may stay
+            rename(target, self.path)  # the caller will hear of a failure, so nothing may stay
             raise
         return target
 
@@ -142,7 +144,7 @@ class Staging:
         if os.path.lexists(target):
             return False
         try:
-            self.path.rename(target)  # fails if a rival's product, never empty, got there first
+            rename(self.path, target)  # fails if a rival's product, never empty, got there first
         except OSError as error:
             if error.errno in (errno.ENOTEMPTY, errno.EEXIST, errno.ENOTDIR):
                 return False
@@ -150,23 +152,13 @@ class Staging:
         return True
 
 
+def _staging_path(out: Path) -> Path:
+    return out / f"{_STAGING_PREFIX}{os.urandom(8).hex()}"
+
+
 def remove_product(path: Path) -> None:
     """Hide the folder first, so that a crash cannot leave half of it in view."""
-    hidden = path.with_name(f"{_STAGING_PREFIX}{os.urandom(8).hex()}")
+    hidden = _staging_path(path.parent)
     with suppress(OSError):  # its successor is safe on disk, so this is no reason to fail
-        path.rename(hidden)
+        rename(path, hidden)
     shutil.rmtree(hidden, ignore_errors=True)
-
-
-def _claim(folder: Path) -> int | None:
-    """A descriptor that locks a new folder, or None if a sweep removed it before the lock."""
-    try:
-        descriptor = open_folder(folder)
-    except FileNotFoundError:
-        return None
-    with suppress(OSError):  # where there are no locks, a sweep cannot take one either
-        lock(descriptor)
-    if folder.exists():
-        return descriptor
-    os.close(descriptor)
-    return None

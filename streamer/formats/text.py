@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from streamer.errors import InputError
+from streamer.runtime.system import open_at_once
 
 _MARKS = (  # UTF-32 first: its little-endian mark begins with that of UTF-16
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -54,9 +55,7 @@ def read_utf8(path: Path, max_bytes: int, notes: list[str]) -> bytes:
 
 def _read_bytes(path: str | os.PathLike[str], max_bytes: int) -> bytes:
     try:
-        # Opening a pipe that nobody writes to would otherwise wait for ever.
-        with open(path, "rb", opener=lambda x, flags: os.open(x, flags | os.O_NONBLOCK)) as file:
-            os.set_blocking(file.fileno(), True)
+        with open(path, "rb", opener=open_at_once) as file:
             size = os.fstat(file.fileno()).st_size  # 0 for a pipe
             data = b"" if size > max_bytes else file.read(size or max_bytes + 1)
     except OSError as error:

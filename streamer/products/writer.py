@@ -209,6 +209,7 @@ class ProductWriter:
             self._syncer.shutdown(cancel_futures=True)
             if self._sync_error is not None:
                 raise self._sync_error
+            self._close_images()  # Windows neither removes an open file nor renames its folder
             if self._geotiff:
                 for image in sorted(self._staging.path.glob("*.img")):
                     convert_to_geotiff(image, self._info.georeference)
@@ -265,7 +266,7 @@ class ProductWriter:
     def _store_stamp(self, folder: str) -> None:
         if self._stamp is not None:
             root = self._staging.path
-            files = sorted(str(x.relative_to(root)) for x in root.rglob("*") if x.is_file())
+            files = sorted(x.relative_to(root).as_posix() for x in root.rglob("*") if x.is_file())
             stamp = {**self._stamp, "folder": folder, "files": files}
             self._store(STAMP, json.dumps(stamp).encode())
 

@@ -13,7 +13,7 @@ from pathlib import Path
 from deadlines import printable
 from streamer.errors import StreamerError
 from streamer.products.report_schema import SceneReport
-from streamer.runtime.system import never_block, run_when_idle, start_module
+from streamer.runtime.system import read_waiting, run_when_idle, start_module
 
 log = logging.getLogger(__name__)
 PATIENCE_S = 2.0  # on closing, with a process that a busy host may never let run
@@ -62,7 +62,7 @@ class PictureProcess:
         try:
             process = self._running()
             assert process.stdin is not None and process.stdout is not None
-            for _ in process.stdout.read(MAX_WAITING) or b"":
+            for _ in read_waiting(process.stdout, MAX_WAITING):
                 self._waiting.popleft()
             self._behind &= bool(self._waiting)
             if len(self._waiting) < MAX_WAITING:
@@ -94,8 +94,6 @@ class PictureProcess:
             self._waiting.clear()
             self._process = start_module(__name__, bufsize=0, stdout=subprocess.PIPE)
             run_when_idle(self._process.pid)  # now, so that its imports delay no line
-            assert self._process.stdout is not None
-            never_block(self._process.stdout)
         return self._process
 
     def _end_process(self) -> bool:
@@ -124,7 +122,7 @@ def _serve() -> None:
         *folders, unread = (unread + more).split(b"\0")
         for folder in folders:
             illustrate(Path(os.fsdecode(folder)))
-            with suppress(BrokenPipeError):  # the daemon was killed
+            with suppress(OSError):  # the daemon was killed
                 os.write(sys.stdout.fileno(), b".")
 
 

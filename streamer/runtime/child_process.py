@@ -7,12 +7,21 @@ import tempfile
 import threading
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, Self
 
 from streamer.errors import ExitCode, StreamerError
-from streamer.runtime.system import HANG_UP, ask_self_to_stop, start_module
+from streamer.runtime.system import (
+    HANG_UP_SIGNALS,
+    STOP_SIGNALS,
+    WINDOWS,
+    ask_self_to_stop,
+    ask_to_stop,
+    next_input_byte,
+    private_endpoint,
+    start_module,
+)
 
 _FOLLOW = "HSI_STREAMER_FOLLOWS_PARENT"
 _GRACE_S = 30
@@ -28,7 +37,7 @@ def child(arguments: Sequence[str], **streams: Any) -> Iterator["subprocess.Pope
         try:
             yield process
         finally:
-            process.terminate()
+            ask_to_stop(process)
             try:
                 process.wait(_GRACE_S)
             except subprocess.TimeoutExpired:
@@ -39,8 +48,8 @@ def follow_parent() -> None:
     """In a child: ask this process to stop once the parent is gone, however it died."""
 
     def watch() -> None:
-        with suppress(OSError):
-            os.read(0, 1)  # the parent never writes, so this returns when its end closes
+        while next_input_byte():  # from ask_to_stop, until the parent's end closes
+            ask_self_to_stop()
         ask_self_to_stop()
 
     if os.environ.pop(_FOLLOW, None):
@@ -51,7 +60,8 @@ def follow_parent() -> None:
 def socket_folder() -> Iterator[Path]:
     """A private folder for ipc endpoints, so that runs side by side never meet."""
     usual = tempfile.gettempdir()
-    parent = usual if len(os.fsencode(usual)) <= _LONGEST_SOCKET_FOLDER else "/tmp"
+    fits = WINDOWS or len(os.fsencode(usual)) <= _LONGEST_SOCKET_FOLDER
+    parent = usual if fits else "/tmp"
     with tempfile.TemporaryDirectory(prefix="hsi-", dir=parent) as folder:
         yield Path(folder)
 
@@ -60,7 +70,7 @@ def socket_folder() -> Iterator[Path]:
 def caught_signals() -> Iterator[list[int]]:
     """Requests to stop go into the list, and do nothing else."""
     caught: list[int] = []
-    numbers = signal.SIGINT, signal.SIGTERM, HANG_UP
+    numbers = STOP_SIGNALS + HANG_UP_SIGNALS
     before = [signal.signal(n, lambda number, _: caught.append(number)) for n in numbers]
     try:
         yield caught
@@ -74,7 +84,7 @@ class Pair(ExitStack):
 
     def __enter__(self) -> Self:
         self.folder = self.enter_context(socket_folder())  # private, for sockets
-        self.endpoint = f"ipc://{self.folder}/lines"  # may be changed before either starts
+        self.endpoint = private_endpoint(self.folder, "lines")  # may be changed before a start
         self._signals = self.enter_context(caught_signals())
         self._passed_on = 0  # how many of those the daemons have had
         self._sensor_fault: int | None = None  # the exit code of a simulator that failed
@@ -126,11 +136,11 @@ class Pair(ExitStack):
     def _supervise(self) -> None:
         if self._passed_on < len(self._signals):
             self._passed_on += 1
-            self.processor.terminate()
-            self.simulator.terminate()
+            ask_to_stop(self.processor)
+            ask_to_stop(self.simulator)
         code = self.simulator.poll()
         # 0 and 3 mean that all was sent and dealt with: the processor will end by itself.
         if code not in (None, ExitCode.DONE, ExitCode.MISSED) and self._sensor_fault is None:
             self._sensor_fault = code
             if not self._signals:
-                self.processor.terminate()
+                ask_to_stop(self.processor)

@@ -7,6 +7,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
 
+from streamer.runtime.system import is_held_open
+
 ROTATE_BYTES = 4 * 2**20
 OLDER_FILES = 3  # NAME.1 is the newest of them
 
@@ -61,6 +63,8 @@ class RotatingLog:
         return size
 
     def _rotate(self) -> None:
+        if any(is_held_open(self._numbered(number)) for number in range(OLDER_FILES + 1)):
+            return  # the file grows until its reader has gone
         for number in range(OLDER_FILES, 0, -1):
             with suppress(FileNotFoundError):
                 self._numbered(number - 1).replace(self._numbered(number))

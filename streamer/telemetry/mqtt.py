@@ -7,7 +7,6 @@ messages again for ever, so that one which the broker cannot take would block al
 import logging
 import math
 import os
-import select
 import ssl
 import threading
 from collections import deque
@@ -21,6 +20,7 @@ from streamer.formats.extras import require
 from streamer.processor.observer import Observer
 from streamer.products.event_records import EventRecord
 from streamer.runtime.rotating_log import json_text
+from streamer.runtime.system import poller
 from streamer.telemetry.mqtt_login import Broker, Login
 from streamer.wire.sockets import Waker
 
@@ -75,10 +75,9 @@ class _Connection:
         if sock is None:
             return False
         if not (self.answers or (isinstance(sock, ssl.SSLSocket) and sock.pending())):
-            poller = select.poll()
-            poller.register(waker, select.POLLIN)
-            poller.register(sock, select.POLLIN | select.POLLOUT * self.client.want_write())
-            poller.poll(1000)  # paho needs a turn now and then, for its keepalive
+            writers = [sock.fileno()] if self.client.want_write() else []
+            waiting = poller([waker.fileno(), sock.fileno()], writers)
+            waiting.poll(1000)  # paho needs a turn now and then, for its keepalive
             waker.clear()
         try:
             failed = self.client.loop_read() or self.client.loop_write() or self.client.loop_misc()

@@ -14,7 +14,7 @@ import zmq
 from zmq.utils import z85
 
 from streamer.errors import InputError
-from streamer.runtime.system import create_with_mode
+from streamer.runtime.system import WINDOWS, create_with_mode
 
 StrPath = str | os.PathLike[str]
 
@@ -114,7 +114,7 @@ def _read_keys(path: Path, kind: str) -> list[bytes]:
         keys.append(match["key"].encode())
     if not keys:
         raise InputError(f"{path} holds no key.")
-    if kind == "secret" and mode & 0o077:
+    if kind == "secret" and mode & 0o077 and not WINDOWS:  # whose files have no such mode
         raise InputError(
             f"The secret key {path} is open to other users (mode {mode:o}): chmod 600 it."
         )

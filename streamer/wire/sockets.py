@@ -9,7 +9,7 @@ import zmq
 
 from streamer import endpoints
 from streamer.errors import InputError
-from streamer.runtime.system import is_listening
+from streamer.runtime.system import WINDOWS, is_listening
 from streamer.scene_info import MAX_LINE_BYTES
 from streamer.wire.authenticator import guard
 from streamer.wire.keys import Keys
@@ -118,6 +118,8 @@ def _make(
     max_frame_bytes: int,
     options: dict[str, int | bytes],
 ) -> zmq.Socket:
+    if WINDOWS and endpoint.startswith("ipc://"):
+        raise InputError("Windows has no ipc:// endpoints: use tcp://127.0.0.1:PORT.")
     sock = zmq.Context().socket(kind)
     sock.linger = 0
     sock.sndhwm = sock.rcvhwm = QUEUED_MESSAGES

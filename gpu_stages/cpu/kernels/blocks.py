@@ -6,6 +6,8 @@ example of their shape and dtype. A line goes through all stages in strips that 
 many samples as pixels has room for.
 """
 
+import ctypes
+import sys
 import time
 from typing import Any
 
@@ -22,7 +24,8 @@ from gpu_stages.jit.compiler import kernel
 SPARE_ROWS = 8  # of pixels, for a tile that starts in a strip's last row: buffers.ROW_MULTIPLE
 
 # Linux may leave a waking thread behind a running one until the next tick, 4 ms away.
-_give_way = types.ExternalFunction("sched_yield", types.int32())
+_YIELD = "SwitchToThread" if sys.platform == "win32" else "sched_yield"
+_give_way = types.ExternalFunction(_YIELD, types.int32())
 
 
 @intrinsic
@@ -44,6 +47,13 @@ def _now(_: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         word, size = ir.IntType(32), cgutils.intp_t
         instant = cgutils.alloca_once(builder, size, 2)
+        if sys.platform == "win32":
+            ticks_a_second = ctypes.c_int64()
+            ctypes.windll.kernel32.QueryPerformanceFrequency(ctypes.byref(ticks_a_second))
+            kind = ir.FunctionType(word, [instant.type])
+            read = cgutils.get_or_insert_function(builder.module, kind, "QueryPerformanceCounter")
+            builder.call(read, [instant])
+            return builder.mul(builder.load(instant), size(round(1e9 / ticks_a_second.value)))
         kind = ir.FunctionType(word, [word, instant.type])
         read = cgutils.get_or_insert_function(builder.module, kind, "clock_gettime")
         builder.call(read, [word(time.CLOCK_MONOTONIC), instant])

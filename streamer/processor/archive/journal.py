@@ -26,7 +26,7 @@ from streamer.job.pipeline import Pipeline
 from streamer.processor.archive.line_log import LineLog
 from streamer.processor.archive.store import NOT_ON_DISK, MemoryBudget, SpillingStore
 from streamer.processor.observer import SceneSpan
-from streamer.runtime.system import lock
+from streamer.runtime.system import lock, open_removable
 from streamer.scene_info import MAX_LINES, SceneInfo
 from streamer.wire import Reference
 from streamer.wire.headers import ReferenceKind
@@ -97,10 +97,10 @@ class Journal:
         if self._closed:
             return tempfile.TemporaryFile(buffering=0, dir=self._path.parent)
         if self._index is None:
-            self._index = self._path.open("xb", buffering=0)
+            self._index = _open(self._path, "xb")
             with suppress(OSError):  # where there are no locks, nobody can take it over either
-                lock(self._index)
-        self._lines = self._path.with_suffix(".lines").open("w+b", buffering=0)
+                lock(self._index.fileno())
+        self._lines = _open(self._path.with_suffix(".lines"), "w+b")
         return self._lines
 
     def save(
@@ -186,7 +186,7 @@ class LeftJournal:
         self.path, self.heading, self._index = path, heading, index
         info, lines = heading.saved, path.with_suffix(".lines")
         self.log = LineLog()
-        self.store = SpillingStore(info, MemoryBudget(0), path.parent, lambda: lines.open("rb"))
+        self.store = SpillingStore(info, MemoryBudget(0), path.parent, lambda: _open(lines, "rb"))
         held = lines.stat().st_size // self.store.line_bytes
         with suppress(ValueError, TypeError, msgpack.UnpackException):  # the end may be torn
             for batch in batches:
@@ -211,8 +211,8 @@ def left_journals(paths: Iterable[Path]) -> list[LeftJournal]:
     found = []
     for path in paths:
         with suppress(OSError), ExitStack() as stack:
-            index = stack.enter_context(path.open("rb"))
-            lock(index, wait=False)
+            index = stack.enter_context(_open(path, "rb"))
+            lock(index.fileno(), wait=False)
             objects = msgpack.Unpacker(index, use_list=False)
             try:
                 fields = next(objects)
@@ -229,6 +229,11 @@ def left_journals(paths: Iterable[Path]) -> list[LeftJournal]:
                 else:
                     journal.close()
     return sorted(found, key=lambda each: (each.heading.scene_id, each.heading.first_row))
+
+
+def _open(path: Path, mode: str) -> IO[bytes]:
+    """A journal is removed while it is still locked, so that nobody takes it over meanwhile."""
+    return open(path, mode, buffering=0, opener=open_removable)
 
 
 def _remove(index: Path) -> None:

@@ -15,7 +15,7 @@ from streamer.formats.envi_header import braced_list, format_header
 from streamer.formats.folders import safe_name, sync, writing
 from streamer.formats.geo.georeference import georeference_fields
 from streamer.products.line_table import LineRecord, add_keys, as_csv, cells, heading, utc
-from streamer.runtime.system import write_at
+from streamer.runtime.system import rename, write_at
 from streamer.scene_info import SceneInfo
 from streamer.wire import Reference
 
@@ -100,7 +100,7 @@ class Recording:
             text = self._format_header(time)
             draft = self.path.with_name(f".{self.path.stem}.tmp")
             draft.write_bytes(text)
-            draft.replace(path)
+            rename(draft, path, replace=True)
         self._count_at = text.index(_COUNT) + len(_COUNT)
         self._header = os.open(path, os.O_WRONLY)
         self._declare(lines)
@@ -159,7 +159,7 @@ class GrowingTable:
                 if resuming:
                     with suppress(ValueError, IndexError):
                         self._earlier.add(int(row[0]))
-        draft.replace(self.path)
+        rename(draft, self.path, replace=True)
 
 
 def _padded(lines: int) -> str:

@@ -78,7 +78,7 @@ def _own_files(folder: Path) -> list[Path]:
     """Those that a processor wrote, the stamp first."""
     listed = json.loads((folder / STAMP).read_bytes()).get("files", _FILES_BEFORE_THE_LIST)
     names = {STAMP, *listed, *_WRITTEN_LATER}
-    found = (path for path in folder.rglob("*") if str(path.relative_to(folder)) in names)
+    found = (path for path in folder.rglob("*") if path.relative_to(folder).as_posix() in names)
     return sorted(found, key=lambda path: path.name != STAMP)
 
 
