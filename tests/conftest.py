@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -43,6 +44,6 @@ def pytest_make_collect_report(collector):
 
 
 def _fail_a_skip_in_ci(report):
-    if report.skipped and os.environ.get("CI"):
+    if report.skipped and os.environ.get("CI") and sys.platform == "linux":
         report.outcome = "failed"
         report.longrepr = f"only gpu tests may skip in CI: {report.longrepr}"

@@ -60,7 +60,9 @@ def connect(
 ) -> tuple[zmq.Socket, Monitor]:
     """A connecting socket in a context of its own, and the monitor of its link."""
     endpoints.check_connectable(endpoint)
-    retrying = {"reconnect_ivl": 20, "tcp_maxrt": _UNANSWERED_MS, "connect_timeout": _UNANSWERED_MS}
+    retrying = {"reconnect_ivl": 20, "connect_timeout": _UNANSWERED_MS}
+    if not WINDOWS:  # Wine refuses the option, and ZeroMQ then drops every connection
+        retrying["tcp_maxrt"] = _UNANSWERED_MS
     sock = _make(kind, endpoint, keys, max_frame_bytes, {**retrying, **options})
     if keys is not None:
         sock.curve_serverkey = keys.peer

@@ -1,6 +1,5 @@
 """A reader that stalls holds up no line."""
 
-import fcntl
 import io
 import os
 import subprocess
@@ -14,6 +13,10 @@ from streamer.runtime.child_process import socket_folder
 from streamer.runtime.nonblocking_output import spooled_output
 from tests.reference import small_scene
 from tests.system.processes import COMMAND, PATIENCE_S
+from tests.systems import WINDOWS, needs_linux
+
+if not WINDOWS:
+    import fcntl
 
 
 class Stalled(io.StringIO):
@@ -36,6 +39,7 @@ def test_output_waits_in_order_and_what_finds_no_room_is_counted(caplog):
     assert "2 lines of output were dropped" in caplog.text
 
 
+@needs_linux("F_GETPIPE_SZ")
 def test_a_processor_whose_output_is_not_read_writes_its_product(tmp_path):
     reading, writing = os.pipe()
     os.write(writing, b"\n" * fcntl.fcntl(writing, fcntl.F_GETPIPE_SZ))

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from streamer.runtime.child_process import socket_folder
+from streamer.runtime.system import private_endpoint
 from tests.reference import small_scene
 from tests.system.processes import Daemon
 
@@ -23,7 +24,7 @@ def start():
 @pytest.fixture
 def endpoint():
     with socket_folder() as folder:
-        yield f"ipc://{folder}/lines"
+        yield private_endpoint(folder, "lines")
 
 
 @pytest.fixture

@@ -1,12 +1,15 @@
 """Starting the real command, and waiting on what it says."""
 
 import json
+import os
 import subprocess
 import sys
 import threading
 
 import numpy as np
 import spectral
+
+from streamer.runtime.system import WINDOWS, ask_to_stop
 
 PATIENCE_S = 240  # enough to compile every kernel on a loaded machine
 COMMAND = [sys.executable, "-m", "streamer"]
@@ -15,7 +18,11 @@ COMMAND = [sys.executable, "-m", "streamer"]
 def streamer(*arguments, **how):
     """Run a command to its end."""
     done = subprocess.run(
-        [*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=PATIENCE_S, **how
+        [*COMMAND, *map(str, arguments)],
+        capture_output=True,
+        encoding="utf-8",
+        timeout=PATIENCE_S,
+        **how,
     )
     assert "Traceback" not in done.stderr, done.stderr
     return done
@@ -25,16 +32,27 @@ class Daemon:
     """A running command, whose two output streams are gathered in `output`."""
 
     def __init__(self, *arguments, command=COMMAND, **how):
+        # Windows has no signals between processes, so there a daemon is asked as `run` asks it.
+        is_asked = WINDOWS and "stdin" not in how
+        if is_asked:
+            how["stdin"] = subprocess.PIPE
+            how["env"] = {**how.get("env", os.environ), "HSI_STREAMER_FOLLOWS_PARENT": "1"}
         self.process = subprocess.Popen(
             [*command, *map(str, arguments)],
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
-            text=True,
+            encoding="utf-8",
             **how,
         )
+        if is_asked:
+            self.process.send_signal = self._ask_to_stop
+            self.process.terminate = self._ask_to_stop
         self.output, self._ended, self._changed = "", False, threading.Condition()
         self._reader = threading.Thread(target=self._read, daemon=True)
         self._reader.start()
+
+    def _ask_to_stop(self, *_):
+        ask_to_stop(self.process)
 
     def _read(self):
         with self.process.stdout as lines:

@@ -14,6 +14,7 @@ import yaml
 
 from streamer.cli import streamer as commands
 from tests.system.processes import report_of, streamer
+from tests.systems import needs_linux
 
 ROOT = Path(__file__).resolve().parents[2]
 DOCKERFILE, COMPOSE = ROOT / "docker/Dockerfile", ROOT / "docker/compose.yaml"
@@ -58,6 +59,7 @@ def test_the_gpu_service_is_the_processor_on_cuda(services):
     commands.get_command(None, arguments[0]).make_context("process", arguments[1:])
 
 
+@needs_linux("containers")
 def test_the_services_make_a_product_and_the_health_check_tells(
     services, start, endpoint, cube_file, tmp_path
 ):

@@ -15,6 +15,7 @@ from streamer.bench.workload import Workload, made_up_belt
 from streamer.job.sources import open_source
 from tests import real_data, reference
 from tests.system.processes import assert_product_is, report_of, streamer
+from tests.systems import needs_posix
 
 EXIT_CODES = {"met": 0, "missed": 3}
 
@@ -108,12 +109,16 @@ def test_a_malformed_message_is_skipped(start, endpoint, cube, cube_file, out):
     assert_product_is(out / "field", unmix(cube, 5))
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+SIGKILL = 9
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, SIGKILL])
+@needs_posix("signals between processes")
 def test_a_signal_to_run_ends_both_daemons(start, cube_file, out, number):
     run = start("run", cube_file, "-p", 5, "--line-rate", 2, "--out", out)
     run.wait_for("/40: p50")
     run.process.send_signal(number)
-    assert run.wait() == (-number if number == signal.SIGKILL else 128 + number)
+    assert run.wait() == (-number if number == SIGKILL else 128 + number)
     assert [path.name for path in out.iterdir()] == ["field.incomplete"]
 
 

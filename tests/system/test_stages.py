@@ -9,6 +9,7 @@ from sklearn.neighbors import NearestCentroid
 
 from streamer import Sender, Subscriber, unmix
 from streamer.runtime.child_process import socket_folder
+from streamer.runtime.system import private_endpoint
 from tests import stages_of_users
 from tests.docs.pages import ROOT
 from tests.stages_of_users import Ahead, Brightness, expected_of
@@ -43,7 +44,10 @@ def test_run_times_and_writes_its_outputs_live_and_final(flags, cube, cube_file,
 def test_a_subscriber_gets_the_outputs_and_a_delayed_one_crosses_cuts(
     flags, start, endpoint, cube, out
 ):
-    with socket_folder() as folder, Subscriber(live := f"ipc://{folder}/live") as subscriber:
+    with (
+        socket_folder() as folder,
+        Subscriber(live := private_endpoint(folder, "live")) as subscriber,
+    ):
         where = "--connect", endpoint, "--publish", live, "--out", out, "--max-lag", 1000
         more = "-p", 5, "--scene-lines", 20, "--scenes", 2, "--save-live"
         processor = start("process", *where, *more, *flags("Brightness", "Ahead"))

@@ -1,7 +1,6 @@
 """The kernels' own source, built for the host with shim.h."""
 
 import ctypes
-import fcntl
 import hashlib
 import os
 import re
@@ -13,6 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from gpu_stages.cuda.kernel_source import source_names, source_of
+from streamer.runtime import system
 
 SHIM = Path(__file__).with_name("shim.h")
 # The shim's jumps between stacks are just what these two hardenings forbid.
@@ -43,7 +43,7 @@ def built(source, flags, folder):
     command = ["g++", *FLAGS, *flags, "-x", "c++", "-"]
     path = Path(folder) / hashlib.sha256(f"{command}{text}".encode()).hexdigest()[:16]
     with path.with_suffix(".lock").open("w") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
+        system.lock(lock.fileno())
         if not path.exists():
             part = path.with_suffix(".part")
             done = subprocess.run(

@@ -8,6 +8,7 @@ import numpy as np
 
 import streamer
 from streamer.runtime.child_process import socket_folder
+from streamer.runtime.system import private_endpoint
 from tests.reference import small_scene
 from tests.system import processes
 from tests.system.processes import Daemon, assert_product_is, report_of
@@ -20,7 +21,7 @@ def test_a_scene_on_the_gpu_one_in_which_it_fails_and_one_after(builds, tmp_path
     on_stand_in = [sys.executable, "-m", "tests.gpu_stages.cuda.processor", builds, "36"]
     options = "--backend", "cuda", "-p", 5, "--scenes", 3, "--publish", "off", "--max-lag", 1000
     with socket_folder() as folder:
-        endpoint = f"ipc://{folder}/lines"
+        endpoint = private_endpoint(folder, "lines")
         arguments = "process", "--connect", endpoint, "--out", tmp_path, *options
         with closing(Daemon(*arguments, command=on_stand_in, cwd=pytestconfig.rootpath)) as daemon:
             daemon.wait_for("ready for the sensor")

@@ -27,6 +27,7 @@ from tests.streamer.campaign.flights import (
 )
 from tests.streamer.cli.commands import refusal
 from tests.system.processes import PATIENCE_S, Daemon, image_of, streamer
+from tests.systems import needs_linux, needs_posix
 
 distributed = pytest.importorskip("distributed")
 DASK = [sys.executable, "-m", "dask"]
@@ -147,6 +148,7 @@ def test_a_bad_file_is_listed_as_in_one_process(cluster, joint):
 @pytest.mark.parametrize(
     ("module", "name", "joint"), [("worker", "_results", ["--joint"]), ("tasks", "write", [])]
 )
+@needs_posix("SIGKILL")
 def test_a_worker_killed_in_mid_run_changes_nothing(cluster, tmp_path, module, name, joint):
     """Once in a pass over blocks, and once just after it has published a product."""
     write_flights()
@@ -177,6 +179,7 @@ def test_an_unreachable_scheduler_is_one_sentence(monkeypatch):
     assert "distributed.comm.tls" in refusal("unmix", "flights", "--scheduler", f"tls{address[3:]}")
 
 
+@needs_linux("/proc")
 def test_a_worker_with_a_folder_of_its_own_at_that_path_is_refused(cluster):
     write_flights()
     (cluster.home / "out").mkdir()

@@ -16,6 +16,7 @@ from streamer.runtime.rotating_log import ROTATE_BYTES, json_lines
 from tests.streamer.campaign.flights import CUBE, CUTS, products, unmix, write_flights
 from tests.streamer.cli.commands import refusal
 from tests.system.processes import assert_product_is
+from tests.systems import needs_posix
 
 
 def scenes(*arguments, **how):
@@ -31,6 +32,7 @@ def test_each_scene_is_taken_once_however_it_is_named():
     assert scenes("flights/c.img", absolute, "flights") == ["flights/c.img", *headers[:2]]
 
 
+@needs_posix("mkfifo")
 def test_a_folder_yields_only_its_cubes():
     others = {"white": CUBE, "a_obs_ort": CUBE, "rgb": CUBE[..., :3], "._a": CUBE}
     write_flights("flights", {"a": CUBE, **others})

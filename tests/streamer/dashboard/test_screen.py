@@ -17,6 +17,7 @@ from streamer.dashboard.layout import PAGES, arrange
 from streamer.dashboard.legend import NEW_FOR_S
 from streamer.dashboard.verdict import verdict_of
 from streamer.products.event_records import record_of
+from streamer.runtime.system import private_endpoint
 from streamer.telemetry.listener import Listener
 from streamer.telemetry.messages import FRAME, HISTORY
 from tests.reference import small_scene
@@ -281,7 +282,7 @@ async def test_latencies_leave_the_chart_by_the_clock_and_with_their_processor(r
 @piloted
 async def test_two_processors_are_both_shown(rig, tmp_path):
     with (
-        Rig(f"ipc://{tmp_path.parent}/swir") as swir,
+        Rig(private_endpoint(tmp_path.parent, "swir")) as swir,
         Listener(swir.endpoint, [HISTORY, FRAME]) as listener,
     ):
         async with watching(rig, LARGE, others=[listener]) as operator:

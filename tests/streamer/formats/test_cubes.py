@@ -13,6 +13,7 @@ from streamer.errors import InputError
 from streamer.formats import ArrayCube, open_cube
 from streamer.formats.cubes import raw
 from tests.streamer.formats.samples import AXES, CODES, header_text, random_cube, write_envi
+from tests.systems import needs_posix
 
 
 def assert_block(cube, expected, start, stop):
@@ -124,6 +125,7 @@ def test_a_npy_cut_anywhere_is_refused(tmp_path):
             open_cube(path)
 
 
+@needs_posix("mkfifo")
 def test_other_paths_are_refused_by_cause(tmp_path):
     os.mkfifo(tmp_path / "pipe")
     (tmp_path / "lone.img").write_bytes(b"1234")

@@ -28,6 +28,7 @@ from streamer.products.writer import ProductWriter
 from streamer.reports.previews import load_previews
 from streamer.reports.quicklook import MAP_BOX, draw_product
 from streamer.scene_info import SceneInfo
+from tests.systems import needs_posix
 
 PLACE = {"map info": "UTM, 1, 1, 500000, 4100000, 30, 30, 11, North, WGS-84", "y start": "24"}
 INFO = SceneInfo("field", 6, 5, 4, "int16", (450.0, 560.0, 660.5, 860.0), georeference=PLACE)
@@ -138,7 +139,9 @@ def test_rivals_for_one_name_each_get_a_folder(tmp_path, monkeypatch):
     assert (tmp_path / "field").read_text() == "mine"
 
 
-@pytest.mark.parametrize("call", ["pwrite", "fsync", "rename"])
+@pytest.mark.parametrize(
+    "call", [pytest.param("pwrite", marks=needs_posix("pwrite")), "fsync", "rename"]
+)
 def test_a_full_disk_leaves_only_earlier_products(tmp_path, monkeypatch, call):
     write(tmp_path, incomplete=True)
     threads = threading.active_count()
@@ -166,6 +169,7 @@ def test_a_failure_of_the_early_sync_fails_the_commit(tmp_path, monkeypatch):
     assert names_in(tmp_path) == []
 
 
+@needs_posix("the removal of open files")
 def test_a_vanished_folder_is_named(tmp_path):
     with ProductWriter(tmp_path / "out", INFO, 3) as writer:
         shutil.rmtree(tmp_path / "out")
@@ -173,6 +177,7 @@ def test_a_vanished_folder_is_named(tmp_path):
             writer.commit()
 
 
+@needs_posix("pwrite")
 def test_short_writes_are_continued(tmp_path, monkeypatch):
     pwrite = os.pwrite
     monkeypatch.setattr(os, "pwrite", lambda file, data, at: pwrite(file, data[:7], at))

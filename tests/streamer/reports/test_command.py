@@ -11,6 +11,7 @@ from streamer.cli import main
 from streamer.processor.archive.ledger import LossRecorder
 from tests.deadlines.scenes import first_rows, timed_scene
 from tests.streamer.reports.products import HOSTILE, SHOWN, hostile_product, overloaded, product
+from tests.systems import needs_posix
 
 STREAM = {
     "first_row": 2000,
@@ -203,6 +204,7 @@ def test_a_damaged_or_foreign_report_gets_one_sentence(report, tmp_path, content
 
 
 @pytest.mark.parametrize("name", ["purity.img", "ndvi.hdr", "lines.csv", "live/anomaly.img"])
+@needs_posix("links without privileges")
 def test_no_export_overwrites_any_file_of_a_product(report, tmp_path, name):
     folder = product(tmp_path / "out", timer=timed_scene())
     (folder / name).parent.mkdir(exist_ok=True)

@@ -4,8 +4,10 @@ import signal
 from streamer.reports.picture_process import MAX_WAITING, PictureProcess, illustrate, lacks_pictures
 from tests.streamer.reports.products import product
 from tests.system.processes import streamer
+from tests.systems import needs_posix
 
 
+@needs_posix("SIGSTOP")
 def test_a_frozen_illustrator_holds_nobody_up_and_draws_what_it_took(tmp_path, caplog, capfd):
     first, last = product(tmp_path / "new\nline é"), product(tmp_path)
     absent = tmp_path.joinpath(*["x" * 200] * 4)
@@ -34,6 +36,7 @@ def test_a_product_that_cannot_be_drawn_costs_a_warning(tmp_path, caplog):
     assert not (folder / "report.html").exists()
 
 
+@needs_posix("SIGSTOP")
 def test_what_a_starved_process_leaves_is_drawn_on_closing(tmp_path, monkeypatch):
     monkeypatch.setattr("streamer.reports.picture_process.PATIENCE_S", 0.01)
     folder, picture_process = product(tmp_path), PictureProcess()
@@ -44,6 +47,7 @@ def test_what_a_starved_process_leaves_is_drawn_on_closing(tmp_path, monkeypatch
     assert (folder / "report.html").exists() and not list(folder.glob("*.tmp"))
 
 
+@needs_posix("SIGSTOP")
 def test_a_hurried_close_draws_only_the_newest_of_a_bounded_queue(tmp_path, monkeypatch, caplog):
     drawn = []
     monkeypatch.setattr("streamer.reports.picture_process.PATIENCE_S", 0.01)

@@ -12,6 +12,7 @@ from streamer.formats import ArrayCube
 from streamer.job.sources import Source, SyntheticCube, open_source
 from streamer.sensor.feeds import endless_feed, loading, open_sources, prepared, scene_feeds
 from tests.streamer.formats.samples import random_cube
+from tests.systems import needs_posix
 
 PERIOD_S = 1e-5
 
@@ -69,6 +70,7 @@ def descriptors():
 
 
 @pytest.mark.parametrize("endless", [False, True])
+@needs_posix("/dev/fd")
 def test_many_files_are_not_all_open_at_once(flights, endless):
     pixels, paths, open_scene = flights
     before = descriptors()

@@ -1,13 +1,14 @@
 import pytest
 
 from streamer.runtime.child_process import socket_folder
+from streamer.runtime.system import private_endpoint
 from tests.streamer.telemetry.rig import Rig
 
 
 @pytest.fixture
 def endpoint():
     with socket_folder() as folder:
-        yield f"ipc://{folder}/live"
+        yield private_endpoint(folder, "live")
 
 
 @pytest.fixture

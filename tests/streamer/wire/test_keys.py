@@ -11,6 +11,7 @@ from streamer.wire import Keys, Line, Receiver, SceneEnded, Sender, load_keys, m
 from streamer.wire.keys import write_key_pair
 from tests.streamer.wire.rig import of_type
 from tests.streamer.wire.test_sockets import ANY_PORT, PATIENCE_S, SMALL, ZEROS, until
+from tests.systems import needs_posix
 
 
 @pytest.fixture
@@ -138,6 +139,7 @@ def test_localhost_can_be_bound():
         assert sender.endpoint.startswith("tcp://127.0.0.1:")
 
 
+@needs_posix("file modes")
 def test_a_secret_is_private_never_overwritten_and_never_shown(tmp_path):
     secret, public = write_key_pair(tmp_path / "new" / "pod.1")
     assert (secret.name, secret.stat().st_mode & 0o777) == ("pod.1.key", 0o600)

@@ -17,9 +17,11 @@ import pytest
 import zmq
 
 from streamer.errors import InputError, StreamerError
+from streamer.runtime.system import private_endpoint
 from streamer.scene_info import MAX_LINE_BYTES, SceneInfo
 from streamer.wire import Line, Notice, Receiver, SceneEnded, SceneStarted, Sender, messages
 from tests.streamer.wire.rig import of_type
+from tests.systems import needs_posix
 
 ROOT = Path(__file__).parents[3]
 ANY_PORT = "tcp://127.0.0.1:*"
@@ -31,7 +33,7 @@ ZEROS = np.zeros((4, 3), np.int16)
 @pytest.fixture
 def ipc():
     with tempfile.TemporaryDirectory() as folder:  # pytest's own paths are too long for a socket
-        yield f"ipc://{folder}/sensor"
+        yield private_endpoint(folder, "sensor")
 
 
 @contextmanager
@@ -111,7 +113,7 @@ from streamer.wire import Line, Receiver
 receiver = Receiver(sys.argv[1])
 while not any(isinstance(event, Line) for event in receiver.poll()):
     pass
-os.kill(os.getpid(), signal.SIGKILL)
+os.kill(os.getpid(), 9)
 """
 
 
@@ -216,6 +218,7 @@ def test_ctrl_c_between_the_frames_of_a_line_does_not_lose_it(frames_out, monkey
         assert len(of_type(until(receiver, SceneEnded), Line)) == 1
 
 
+@needs_posix("SIGUSR1")
 def test_wake_ends_a_poll_from_a_signal_handler(ipc):
     with Receiver(ipc) as receiver:
         previous = signal.signal(signal.SIGUSR1, lambda *_: receiver.wake())
@@ -243,6 +246,7 @@ def test_an_endpoint_in_use_is_an_input_error(ipc):
             Sender(sender.endpoint)
 
 
+@needs_posix("ipc://")
 def test_binding_never_replaces_a_file(ipc):
     path = Path(ipc.removeprefix("ipc://"))
     path.write_text("mine")

@@ -1,7 +1,6 @@
 """The streamer command with a fault built in: `python faulty_processor.py FAULT ARGUMENTS`."""
 
 import os
-import signal
 import sys
 import threading
 import time
@@ -19,7 +18,7 @@ from streamer.telemetry.console import PlainLines
 
 
 def die():
-    os.kill(os.getpid(), signal.SIGKILL)
+    os.kill(os.getpid(), 9)
 
 
 def fail():

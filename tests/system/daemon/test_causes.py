@@ -8,6 +8,7 @@ import pytest
 
 from tests.system.daemon.rig import begin, send
 from tests.system.processes import PATIENCE_S, report_of
+from tests.systems import needs_posix
 
 
 def test_a_belt_with_an_encoder_is_judged_by_its_own_times(process, sender, cube, out):
@@ -31,6 +32,7 @@ def test_a_belt_with_an_encoder_is_judged_by_its_own_times(process, sender, cube
     )
 
 
+@needs_posix("SIGSTOP")
 def test_a_frozen_processor_is_not_told_to_do_less(process, sender, cube, out):
     processor = process("--scenes", 1)
     assert sender.wait_for_processor(PATIENCE_S)

@@ -1,7 +1,5 @@
 """A stream cut into scenes by --scene-lines."""
 
-import signal
-
 import numpy as np
 import pytest
 
@@ -9,6 +7,7 @@ from streamer import unmix
 from streamer.formats import read_spectra
 from tests.system.daemon.rig import begin, blank_rows, losses, names, say_scene, send, send_rows
 from tests.system.processes import PATIENCE_S, abundances_of, report_of
+from tests.systems import KILLED
 
 
 def cut(out, row):
@@ -27,7 +26,7 @@ def test_materials_keep_their_index_across_cuts_and_a_restart(process, sender, t
     stream = np.concatenate(turns)
     send(sender, stream, lines=None)
     killed = process("--scene-lines", 40, fault="die-before-the-second-report")
-    assert killed.wait() == -signal.SIGKILL
+    assert killed.wait() == KILLED
     process("--scene-lines", 40, "--scenes", 2).wait()
     for folder in out.iterdir():  # now only the sensor's carry knows the order
         folder.rename(out.parent / folder.name)

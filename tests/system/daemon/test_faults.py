@@ -3,7 +3,6 @@
 import json
 import os
 import re
-import resource
 import shutil
 import signal
 import subprocess
@@ -19,6 +18,10 @@ from streamer.scene_info import MAX_BANDS, MAX_LINES, MAX_SAMPLES
 from tests.reference import small_scene
 from tests.system.daemon.rig import begin, blank_rows, losses, names, say, say_scene, send, until
 from tests.system.processes import PATIENCE_S, assert_product_is, report_of
+from tests.systems import WINDOWS
+
+if not WINDOWS:
+    import resource
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs prlimit and /proc")
 

@@ -15,6 +15,7 @@ from streamer.formats import open_cube
 from streamer.wire.backlog import LINE_OVERHEAD_BYTES
 from tests.system.daemon.rig import begin, blank_rows, losses, names, send, send_rows, until
 from tests.system.processes import PATIENCE_S, assert_product_is, report_of, streamer
+from tests.systems import KILLED, WINDOWS
 
 
 @pytest.mark.parametrize(
@@ -24,7 +25,7 @@ def test_a_killed_processor_is_replayed_to_one_product(
     process, sender, cube, undisturbed, out, moment
 ):
     send(sender, cube, line_period_s=1e-3)
-    assert process(fault=f"die-{moment}").wait() == -signal.SIGKILL
+    assert process(fault=f"die-{moment}").wait() == KILLED
     written = moment.startswith("before")
     assert (out / "field").exists() == written and not sender.wait_acknowledged(0)
     first = (out / "field/abundances.img").stat().st_ino if written else None
@@ -188,7 +189,7 @@ def test_a_second_signal_ends_it_at_once(process, sender, cube, out):
     processor.process.terminate()
     processor.wait_for("Stopping")
     processor.process.terminate()
-    assert processor.wait() == -signal.SIGTERM
+    assert processor.wait() == (128 + signal.SIGTERM if WINDOWS else -signal.SIGTERM)
     assert not (out / "field").exists() and not sender.wait_acknowledged(0)
 
 

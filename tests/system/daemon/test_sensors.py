@@ -1,7 +1,6 @@
 """What real sensors do to a processor: pauses, frame counters, positions and long lines."""
 
 import re
-import resource
 import signal
 import sys
 import time
@@ -14,6 +13,10 @@ from streamer import Sender, Subscriber
 from streamer.scene_info import MAX_BANDS, MAX_LINE_BYTES
 from tests.system.daemon.rig import begin, losses, say
 from tests.system.processes import PATIENCE_S, abundances_of, assert_product_is, report_of
+from tests.systems import KILLED, WINDOWS, needs_linux, needs_posix
+
+if not WINDOWS:
+    import resource
 
 ALARM = Path(__file__).parents[3] / "examples/alarm.py"
 # A call through PyDLL keeps the GIL, as a camera's driver may.
@@ -99,6 +102,7 @@ def test_a_sensor_that_holds_the_gil_keeps_its_scene(
     assert_product_is(out / "field", undisturbed)
 
 
+@needs_posix("SIGSTOP")
 def test_a_stopped_sensor_is_still_given_up(process, start, endpoint, cube_file):
     processor = process()
     sensor = start("simulate", cube_file, "--endless", "--wait", "--bind", endpoint)
@@ -117,7 +121,7 @@ def test_rows_from_500000_are_not_padded_even_after_a_restart(
         if row == 30:
             sender.send_line(pixels, 1_900_000)
     sender.end_scene()
-    assert dying.wait() == -signal.SIGKILL
+    assert dying.wait() == KILLED
     processor = process()
     assert sender.wait_acknowledged(PATIENCE_S)
     processor.process.terminate()
@@ -139,6 +143,7 @@ def test_a_sensor_warns_while_its_buffer_still_holds_every_line(
     sensor.wait_for("have been lost")
 
 
+@needs_linux("RLIMIT_AS")
 def test_two_lines_at_the_limit_are_unmixed_under_a_memory_cap(process, endpoint, out):
     def cap():
         resource.setrlimit(resource.RLIMIT_AS, (1500 * 10**6,) * 2)

@@ -2,7 +2,6 @@
 
 import csv
 import json
-import resource
 import shutil
 import subprocess
 import sys
@@ -24,6 +23,10 @@ from tests.system.processes import (
     report_of,
     streamer,
 )
+from tests.systems import WINDOWS
+
+if not WINDOWS:
+    import resource
 
 BELT = BeltScene(BeltRecipe(lines=120, samples=96, bands=24, materials=3, stretch_lines=60))
 NOON = 1_777_636_800  # 2026-05-01T12:00:00Z
