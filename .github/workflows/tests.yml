@@ -16,6 +16,8 @@ jobs:
         system: [ubuntu-latest, windows-latest, macos-latest]
     runs-on: ${{ matrix.system }}
     timeout-minutes: 45
+    env:
+      PYTHONUTF8: "1"  # the tests, and Spectral Python, open text files without naming an encoding
     defaults:
       run:
         shell: bash
