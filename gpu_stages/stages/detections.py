@@ -66,9 +66,8 @@ class BestNames(Detections):
         best = np.zeros(len(votes), np.uint8)
         best[marked] = votes[marked, :-1].argmax(axis=1) + 1
         spans = find_runs(best, outputs[self.kind], valid, -1, _FLAG_CODES)
-        return spans, [
-            np.nansum(votes[start:stop], axis=0).tolist() for (start, stop, _), _ in spans
-        ]
+        firsts = np.searchsorted(marked, [bounds[0] for bounds, _ in spans])
+        return spans, np.add.reduceat(votes[marked], firsts).tolist()
 
     def counts(self, component: Component) -> bool:
         return any(component.amounts[-1:]) and component.last_sample > component.first_sample

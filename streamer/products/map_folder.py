@@ -19,7 +19,7 @@ from streamer.formats.palette import material_colours
 
 MAP_FOLDER = "map"
 MAX_CELLS = 2**18  # on a side
-BLOCK_PIXELS = 2**15
+BLOCK_PIXELS = 2**16
 _PAINTED_VALUES = 2**22  # at a time; each call of rasterio takes a while
 _MEASURED_LINES = 64  # which show the size of a pixel
 
