@@ -27,12 +27,13 @@ class Locator:
         return self.geometry.places(poses, samples, self._samples)
 
     def locate(self, events: list[dict[str, Any]]) -> None:
-        """Fill in each one's `platform` and `position`, as of its centre."""
+        """Fill in each one's `platform` at its middle row, and the `position` of its centre."""
         if not (events and (self.track.has_position or self.geometry)):
             return
         centres = np.array([event["centre"] for event in events], float)
-        poses = self.track.poses(centres[:, 0])
-        for event, pose in zip(events, poses.tolist(), strict=True):
+        middles = [(event["first_row"] + event["last_row"]) // 2 for event in events]
+        poses, passing = np.split(self.track.poses(np.append(centres[:, 0], middles)), 2)
+        for event, pose in zip(events, passing.tolist(), strict=True):
             event["platform"] = _position(*pose[:3])
         if self.geometry is None:
             return
