@@ -3,37 +3,56 @@
 import inspect
 import re
 import textwrap
+from collections import Counter
 
 import click
 
 from streamer.cli import COMMANDS
+from streamer.job.flags import GROUPS
 from tests.docs.commands import command_named
 from tests.docs.pages import ROOT, anchor
 
 PAGE = ROOT / "docs/options.md"
+OTHER = "Other options"
 MARK = "<!-- From here on, the page is written by: python -m tests.docs.option_reference -->\n"
 
 
 def page():
-    """Each option stands once, in the table of just those commands that take it."""
+    """An option stands once: under its only command, or else under its topic in --help-all."""
     users = {}
     for name in COMMANDS:
-        for row in _rows(command_named(name)):
-            users.setdefault(row, []).append(name)
-    tables = {}
-    for row, names in users.items():
-        tables.setdefault(tuple(names), []).append(row)
-    shared = sorted((names for names in tables if len(names) > 1), key=lambda x: -len(tables[x]))
+        for option in _options(command_named(name)):
+            users.setdefault(option, []).append(name)
+    shared = {title: {} for title in [*GROUPS.values(), OTHER]}
+    for (title, row), names in users.items():
+        if len(names) > 1:
+            shared[title][row] = tuple(names)
     parts = []
     for name in COMMANDS:
         parts += _introduction(name)
-        parts += [_table(tables[name,])] if (name,) in tables else []
-        if others := [names for names in shared if name in names]:
-            parts.append(_links(others, tables))
+        own = [row for (_, row), names in users.items() if names == [name]]
+        if own:
+            parts.append(_table(own))
+        titles = [x for x, rows in shared.items() if any(name in y for y in rows.values())]
+        if titles:
+            parts.append(_links(titles))
     parts.append("## Shared options")
-    for names in shared:
-        parts += [f"### {_heading(names)}", _table(tables[names])]
+    for title, rows in shared.items():
+        if rows:
+            parts += [f"### {title}", *_topic(rows)]
     return PAGE.read_text("utf-8").partition(MARK)[0] + MARK + "\n" + "\n\n".join(parts) + "\n"
+
+
+def _topic(users):
+    """A sentence with the commands that take most of these options, and their table."""
+    usual = Counter(users.values()).most_common(1)[0][0]
+    rows = []
+    for (flags, meaning, default), names in users.items():
+        if names != usual:
+            meaning += f" *Of {_listed(names)}.*"
+        rows.append((flags, meaning, default))
+    exception = ", unless a row names others" if len(set(users.values())) > 1 else ""
+    return [f"Of {_listed(usual)}{exception}.", _table(rows)]
 
 
 def _introduction(name):
@@ -43,7 +62,8 @@ def _introduction(name):
     return [f"## streamer {name}", f"`streamer {usage}`", _marked(description)]
 
 
-def _rows(command):
+def _options(command):
+    """Each option's topic, and the cells of its row."""
     context = click.Context(command)
     for option in command.params:
         if isinstance(option, click.Option) and (record := option.get_help_record(context)):
@@ -51,7 +71,7 @@ def _rows(command):
             text, _, remarks = text.partition("  [")
             default = re.search(r"default: ([^;\]]*)", remarks)
             cells = f"`{flags}`", _marked(text), _marked(default[1]) if default else ""
-            yield "| " + " | ".join(cell.replace("|", r"\|") for cell in cells) + " |"
+            yield getattr(option, "title", OTHER), cells
 
 
 def _marked(text):
@@ -59,21 +79,18 @@ def _marked(text):
 
 
 def _table(rows):
-    return "\n".join(["| option | meaning | default |", "|---|---|---|", *rows])
+    lines = ["| " + " | ".join(cell.replace("|", r"\|") for cell in row) + " |" for row in rows]
+    return "\n".join(["| option | meaning | default |", "|---|---|---|", *lines])
 
 
-def _heading(names):
-    return f"Of {', '.join(names[:-1])} and {names[-1]}"
+def _listed(names):
+    return f"{', '.join(names[:-1])} and {names[-1]}"
 
 
-def _links(groups, tables):
-    def label(rows):
-        first = re.search(r"--[\w-]+", rows[0])[0]
-        return f"`{first}`" + (f"\0and\0{len(rows) - 1}\0more" if len(rows) > 1 else "")
-
-    each = [f"[{label(tables[names])}](#{anchor(_heading(names))})" for names in groups]
+def _links(titles):
+    each = [f"[{title.lower()}](#{anchor(title)})" for title in titles]
     how = {"break_long_words": False, "break_on_hyphens": False}
-    return textwrap.fill(f"Shared options: {', '.join(each)}.", 100, **how).replace("\0", " ")
+    return textwrap.fill(f"Shared options: {'; '.join(each)}.", 100, **how)
 
 
 if __name__ == "__main__":
