@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from gpu_stages.errors import UnmixingError
+    from gpu_stages.errors import UnmixingError, UnmixingWarning
     from gpu_stages.live.result import LiveResult
     from gpu_stages.options import option
     from gpu_stages.result import Unmixing
@@ -24,6 +24,7 @@ __all__ = [
     "Stage",
     "Unmixing",
     "UnmixingError",
+    "UnmixingWarning",
     "option",
 ]
 
@@ -40,6 +41,7 @@ _HOMES = {
     "Stage": "stages.protocol",
     "Unmixing": "result",
     "UnmixingError": "errors",
+    "UnmixingWarning": "errors",
     "option": "options",
 }
 

@@ -5,6 +5,10 @@ class UnmixingError(ValueError):
     """The data or the settings admit no answer; the message names the cause."""
 
 
+class UnmixingWarning(UserWarning):
+    """A result may be wrong; the message says why, and what to try."""
+
+
 class RankError(UnmixingError):
     """The pixels span too few dimensions for the number of endmembers asked for."""
 

@@ -1,9 +1,11 @@
 """A final result held in memory."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -35,6 +37,25 @@ class Unmixing:
     notes: tuple[str, ...] = ()  # a sentence for each guess made about the input
     events: tuple[Event, ...] = ()  # of the stage objects
     warnings: tuple[ResultWarning, ...] = ()  # why this result may be wrong, and what to try
+    # For each of the images that is a class map, the names of its values 1, 2, ...
+    class_names: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    # The rest comes from `streamer.unmix` and `streamer.load`, which know the scene's file.
+    wavelengths_nm: Doubles | None = None  # (bands,)
+    grid: Any = None  # on a map: `matrix` (3, 3) from column, row and 1 to x, y and 1, and `crs`
+    georeference: Mapping[str, str] = field(default_factory=dict)  # as a header states it
+    folder: Path | None = None  # of its product
+    measured: Floats | None = None  # (rows, columns, 3) some of the scene, for its picture
+    painter: "Callable[[Unmixing], bytes] | None" = None
+
+    def __repr__(self) -> str:
+        lines, samples, count = self.abundances.shape
+        parts = [f"{lines} lines x {samples} samples", f"{count} endmembers", *self.images]
+        parts += [f"warning {warning.code}" for warning in self.warnings]
+        return f"<Unmixing: {', '.join(parts)}>"
+
+    def _repr_png_(self) -> bytes | None:
+        """How a notebook shows it."""
+        return self.painter(self) if self.painter else None
 
     @cached_property
     def classes(self) -> Raw:
@@ -78,6 +99,7 @@ class Unmixing:
             notes=tuple(failures.values()),
             events=tuple(events),
             warnings=fit.warnings + coverage.warnings(masked),
+            class_names=coverage.class_names,
         )
 
 

@@ -6,13 +6,24 @@ from typing import TYPE_CHECKING, Any
 from streamer.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from streamer.api import unmix
+    from streamer.api import open, unmix
     from streamer.errors import InputError, StreamerError
     from streamer.job.model_file import read_model
+    from streamer.notebook import load
     from streamer.telemetry.subscriber import Subscriber
     from streamer.wire import Keys, Sender
 
-__all__ = ["InputError", "Keys", "Sender", "StreamerError", "Subscriber", "read_model", "unmix"]
+__all__ = [
+    "InputError",
+    "Keys",
+    "Sender",
+    "StreamerError",
+    "Subscriber",
+    "load",
+    "open",
+    "read_model",
+    "unmix",
+]
 
 # Imported on first use, so that the command line starts without NumPy.
 _HOMES = {
@@ -22,6 +33,8 @@ _HOMES = {
     "StreamerError": "errors",
     "Subscriber": "telemetry.subscriber",
     "read_model": "job.model_file",
+    "load": "notebook",
+    "open": "api",
     "unmix": "api",
 }
 

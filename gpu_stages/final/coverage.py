@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from gpu_stages.arrays import Raw
+from gpu_stages.arrays import Indices, Raw
 from gpu_stages.final.checks import ResultWarning
 from gpu_stages.final.fit import Fit
 from gpu_stages.final.outputs import Sink
@@ -14,6 +14,7 @@ from gpu_stages.spectra.naming import UNKNOWN
 from gpu_stages.stages.protocol import Output
 
 _MOSTLY = 0.5
+_UNKNOWN = re.compile(rf"{UNKNOWN}( \(\d+\))?")
 
 
 class Coverage:
@@ -23,14 +24,14 @@ class Coverage:
         self._sink = sink
         self._fit = fit
         self._lock = threading.Lock()
-        self._unknown_values: list[int] | None = None  # of the class map, if there is one
-        self._pixels = self._empty = self._unknown = 0
+        self.class_names: dict[str, tuple[str, ...]] = {}  # of each class map
+        self._counts: dict[str, Indices] = {}  # and its pixels, by value
+        self._pixels = self._empty = 0
 
     def declare(self, output: Output) -> None:
-        if output.name == "classes":
-            names = enumerate(output.classes, 1)
-            is_unknown = re.compile(rf"{UNKNOWN}( \(\d+\))?").fullmatch
-            self._unknown_values = [value for value, name in names if is_unknown(name)]
+        if output.classes:
+            self.class_names[output.name] = output.classes
+            self._counts[output.name] = np.zeros(len(output.classes) + 1, np.int64)
         self._sink.declare(output)
 
     def write(self, first_row: int, arrays: Mapping[str, Raw]) -> None:
@@ -38,18 +39,30 @@ class Coverage:
             if "rmse" in arrays:
                 self._pixels += arrays["rmse"].size
                 self._empty += int(np.count_nonzero(np.isnan(arrays["rmse"])))
-            if "classes" in arrays:
-                for value in self._unknown_values or ():
-                    self._unknown += int(np.count_nonzero(arrays["classes"] == value))
+            for name in self._counts.keys() & arrays.keys():
+                counts = self._counts[name]
+                counts += np.bincount(arrays[name].ravel(), minlength=len(counts))
         self._sink.write(first_row, arrays)
 
     def discard(self, name: str) -> None:
+        self.class_names.pop(name, None)
         self._sink.discard(name)
+
+    def pixels_by_class(self, image: str) -> list[tuple[str, int]]:
+        """Each class that occurs in a class map, and its pixels. The commonest come first."""
+        if image not in self.class_names:
+            return []
+        pairs = zip(self.class_names[image], self._counts[image][1:].tolist(), strict=True)
+        return sorted((pair for pair in pairs if pair[1]), key=lambda pair: -pair[1])
+
+    def _unknown(self, image: str) -> int:
+        return sum(x for name, x in self.pixels_by_class(image) if _UNKNOWN.fullmatch(name))
 
     @property
     def shares(self) -> dict[str, float]:
         """Of all pixels, once they are written. A result without classes has no unknown ones."""
-        counts = {"unknown": self._unknown, "no_data": self._empty}
+        unknown = self._unknown("classes" if "classes" in self.class_names else "identified")
+        counts = {"unknown": unknown, "no_data": self._empty}
         return {name: float(count / max(self._pixels, 1)) for name, count in counts.items()}
 
     def warnings(self, masked: int = 0) -> tuple[ResultWarning, ...]:
@@ -59,8 +72,9 @@ class Coverage:
         if self._empty - masked > _MOSTLY * (self._pixels - masked):
             text = f"{self.shares['no_data']:.0%} of the pixels have no result: "
             found.append(ResultWarning("mostly_empty", text + self._why_empty(masked)))
-        if self._unknown > _MOSTLY * with_data:
-            text = f"{self._unknown / with_data:.0%} of the pixels with data are unknown. "
+        unknown = self._unknown("classes")
+        if unknown > _MOSTLY * with_data:
+            text = f"{unknown / with_data:.0%} of the pixels with data are unknown. "
             found.append(ResultWarning("mostly_unknown", text + self._why_unknown()))
         return tuple(found)
 

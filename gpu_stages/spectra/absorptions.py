@@ -34,6 +34,7 @@ _MARKED_DEPTH = 0.04  # another sample of a material may well lack a shallower a
 _FAINT_DEPTH = 0.03  # a spectrum with absorptions this shallow has its misfit doubled
 _MIXTURE = 1.5  # times the misfit of a spectrum with + in its name, as a mixture fits more things
 _COMMONNESS = 0.15  # the misfit is divided by the number of a mineral's spectra to this power
+_MOST_COMMON = 20  # spectra, beyond which a series is a survey, and says no more of the ground
 _PIXELS_AT_A_TIME = 512  # so that their scores stay in the cache
 
 
@@ -101,6 +102,7 @@ class Absorptions:
         weighed /= np.linalg.norm(weighed, axis=1, keepdims=True)
         counts = Counter(map(mineral_of, names))
         commonness = np.array([counts[mineral_of(names[row])] for row in self.rows])
+        commonness = np.minimum(commonness, _MOST_COMMON)
         handicaps = (1 + _FAINT_DEPTH / dips.max(axis=1)) / commonness**_COMMONNESS
         handicaps[["+" in names[row] for row in self.rows]] *= _MIXTURE
         # A weighed rest and its length, times this, is each spectrum's misfit with its handicap.

@@ -13,6 +13,7 @@ _NAMES = {
     VEGETATION: r"veg(etation)?|trees?|grass(land)?|forest|lawn|meadow|lea(f|ves)|shrubs?|crops?",
 }
 _NOT_GREEN = r"dry|dead|non|npv|artificial"
+_LEAST_BANDS = 5  # with fewer, any blue paint would pass for water
 _RED_EDGE = 2.5  # leaves are at least this much brighter beyond the red edge than before it
 _DARK_INFRARED = 0.5  # water is darker there than this share of its green
 
@@ -28,7 +29,7 @@ def cover_named(name: str) -> str:
 
 def covers_of(spectra: Doubles, wavelengths_nm: Sequence[float] | None) -> list[str]:
     """For each of spectra (n, bands), WATER, VEGETATION or "". Unused bands are 0 or NaN."""
-    if wavelengths_nm is None:
+    if wavelengths_nm is None or len(wavelengths_nm) < _LEAST_BANDS:
         return [""] * len(spectra)
     nm, values = np.array(wavelengths_nm), np.nan_to_num(spectra)
 

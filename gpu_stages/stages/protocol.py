@@ -36,6 +36,7 @@ class Output:
     internal: bool = False
     alarm_score: float = 0.0
     extent_score: float = 0.0
+    colours: tuple[tuple[int, ...], ...] = ()  # RGB for each class, in place of the usual ones
 
     @property
     def no_data(self) -> float:

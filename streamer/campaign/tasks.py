@@ -8,17 +8,15 @@ from gpu_stages.core.stopwatch import Stopwatch
 from gpu_stages.final.fit import Fit
 from streamer.campaign.inputs import Input
 from streamer.campaign.plan import FAILURES, FileOutcome, Plan
-from streamer.errors import InputError
 from streamer.formats import safe_name
 from streamer.formats.axes import Hints
 from streamer.formats.folders import remove_unfinished_files
-from streamer.formats.readers import hints_of, read_geolocation
+from streamer.formats.readers import hints_of
 from streamer.job.known_spectra import Naming, paths_as_text
 from streamer.job.pipeline import Pipeline
 from streamer.job.progress import PassCallback
-from streamer.products.assemble import write_product
+from streamer.products.assemble import write_unpaced
 from streamer.products.coordinate_cache import DiskCoordinateCache
-from streamer.products.line_table import Acquisition
 from streamer.products.provenance import finished_products, folders_in
 from streamer.products.report_schema import SceneReport, interpret
 from streamer.reports.picture_process import illustrate
@@ -74,32 +72,9 @@ def write(
     # As they were typed, and not as a worker finds them.
     files = pipeline.files.keys() & plan.options.keys()
     typed = {name: paths_as_text(plan.options[name]) for name in files}
-    scene = plan.path_of(order.source)
-    if pipeline.flight.is_live:
-        raise InputError("An autopilot tells where it is now: give a file's --navigation as a log.")
-    navigation = pipeline.flight.navigation_of(scene, info.lines or 0)
-    acquisition = None
-    if navigation is not None:
-        notes = notes + navigation.notes
-        acquisition = Acquisition.of_file(navigation, info.lines or 0)
-    report = {
-        "options": pipeline.options_used(info) | typed,
-        "notes": notes + pipeline.notes_for(info),
-        "input": order.record,
-        **more,
-    }
-    out = plan.base / plan.out
-    product = write_product(
-        fit,
-        info,
-        out,
-        pipeline,
-        live=False,
-        naming=naming,
-        report=report,
-        acquisition=acquisition,
-        geolocation=read_geolocation(Path(scene), info, _hints(plan)),
-    )
+    report = {"options": pipeline.options_used(info) | typed, "input": order.record, **more}
+    out, file = plan.base / plan.out, plan.path_of(order.source)
+    product = write_unpaced(fit, info, out, pipeline, file, _hints(plan), notes, report, naming)
     return _outcome(plan, order, product.folder, product.report)
 
 

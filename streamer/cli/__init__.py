@@ -27,6 +27,7 @@ COMMANDS = (
     "unmix",
     "teach",
     "report",
+    "score",
     "info",
     "doctor",
     "bench",

@@ -35,7 +35,7 @@ def draw_legend(state: State, view: View, width: int, height: int) -> list[Row]:
     note = f"model {materials.version}" if len(shown) == count else f"top {len(shown)} of {count}"
     rows = [styled_text.title("Endmembers", width, text(note, FAINT))]
     name_width = min(styled_text.widest(materials.names), (width - 12) * 3 // 5)
-    colours = colours_of(materials.ids)
+    colours = colours_of(materials.ids, materials.covers)
     outlines = _outlines(materials, shown, max(width - name_width - 11, 1)) if shown else []
     for index, outline in zip(shown, outlines, strict=True):
         colour = styled_text.rgb(tuple(colours[index].tolist()))
@@ -94,7 +94,7 @@ def draw_spectrum(state: State, view: View, width: int, height: int) -> list[Row
     grid, (spectrum,) = _resampled(materials, [int(index)], 2 * columns)
     curve = _curve(1 - _stretched(spectrum), height - 2)
     labels = {0: _label(np.fmax.reduce(spectrum)), height - 3: _label(np.fmin.reduce(spectrum))}
-    pen = styled_text.pen(colours_of(materials.ids)[index])
+    pen = styled_text.pen(colours_of(materials.ids, materials.covers)[index])
     rows = [styled_text.title(f"Spectrum of {materials.names[index]}", width)]
     for y, cells in enumerate(curve):
         rows.append([text(f"{labels.get(y, ''):>{_AXIS - 1}}│", FAINT), text(cells, pen)])

@@ -4,6 +4,7 @@ import math
 import time
 from collections import deque
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from deadlines import DeadlineReport, Progress, printable
 from deadlines.costs import Cost, rows_of
 from deadlines.schema import parse
+from streamer.formats.palette import covers_in
 from streamer.telemetry.listener import Listener
 from streamer.telemetry.messages import FRAME, Message
 
@@ -71,6 +73,11 @@ class ShownMaterials:
     shares: np.ndarray  # (p,) mean abundances of late
     replaced_at: np.ndarray  # (p,) when each index got its material, on the clock of State.now
     ids: tuple[int, ...]  # (p,) -1 for an index without a material
+
+    @cached_property
+    def covers(self) -> tuple[str, ...]:
+        """(p,) which are water or vegetation, and so have its colour."""
+        return covers_in(self.names, self.spectra, self.wavelengths_nm)
 
 
 @dataclass

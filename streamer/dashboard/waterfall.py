@@ -15,6 +15,7 @@ from streamer.dashboard.state import State, Swath, ThinRow
 from streamer.dashboard.styled_text import FAINT, PLAIN, Row, View, text
 from streamer.formats.palette import (
     ERROR_COLOURS,
+    UNKNOWN_COLOUR,
     Stops,
     colours_of,
     material_colours,
@@ -40,6 +41,7 @@ class _Look(NamedTuple):
     high: float
     width: int
     height: int
+    covers: tuple[str, ...]  # of the materials
 
     def values(self, row: ThinRow) -> np.ndarray:
         """(columns,) what is shown of a row, unless that is the mix."""
@@ -83,7 +85,8 @@ class Waterfall:
         elif view.picture == "output":
             view = replace(view, picture="mix")
         is_map = view.picture == "mix" or state.layers.get(layer, False)
-        look = _Look(view, chosen_material(state, view), layer, is_map, 0, 1, width, height)
+        covers = state.materials.covers if state.materials else ()
+        look = _Look(view, chosen_material(state, view), layer, is_map, 0, 1, width, height, covers)
         if is_map or view.picture == "material":
             return look
         rows = list(state.swaths[-1].rows)[-_ROWS_FOR_SCALE:] if state.swaths else []
@@ -126,11 +129,13 @@ def _colours(row: ThinRow, look: _Look) -> np.ndarray:
     if look.view.picture == "mix":
         # The power favours the main material, or all would blend to grey.
         weights = np.nan_to_num(row.abundances).clip(1e-3, 1) ** 3
-        colours = weights @ colours_of(row.material_ids) / weights.sum(axis=1)[:, None]
+        colours = weights @ colours_of(row.material_ids, look.covers) / weights.sum(axis=1)[:, None]
     elif look.is_map:
         # The classes of --classify are the materials.
-        ids = row.material_ids if look.layer == "classes" else ()
-        table = colours_of(ids) if len(ids) > levels.max() else material_colours(levels.max() + 1)
+        if look.layer == "classes" and len(row.material_ids) >= max(levels.max(), 1):
+            table = np.vstack([colours_of(row.material_ids, look.covers), UNKNOWN_COLOUR])
+        else:
+            table = material_colours(levels.max() + 1)
         colours = table[levels]
     else:
         colours = shaded(levels, _ramp(look, row.material_ids))
@@ -142,7 +147,8 @@ def _ramp(look: _Look, ids: tuple[int, ...]) -> Stops:
     """Both kinds grow steadily lighter, so they can be read without telling hues apart."""
     if look.view.picture != "material":
         return ERROR_COLOURS
-    return shades_of(tuple(colours_of(ids[look.material :][:1] or (-1,))[0].tolist()))
+    table = colours_of(ids, look.covers)[look.material :]
+    return shades_of(tuple((table if len(table) else colours_of((-1,)))[0].tolist()))
 
 
 def _characters(row: ThinRow, look: _Look) -> np.ndarray:

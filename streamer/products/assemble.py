@@ -1,10 +1,13 @@
 """From a fitted scene to a product folder: the data files, and then what describes them."""
 
+import io
 import json
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from deadlines import DeadlineReport
 from deadlines.costs import costs_in_ms
@@ -13,16 +16,23 @@ from gpu_stages.core.stopwatch import listening
 from gpu_stages.final.coverage import Coverage
 from gpu_stages.final.fit import Fit
 from gpu_stages.final.outputs import unmix_into
+from streamer.errors import InputError
 from streamer.formats import write_atomically
+from streamer.formats.axes import Hints
 from streamer.formats.geo.geolocation import OwnGeolocation
+from streamer.formats.palette import class_colours, colours_of, covers_in
+from streamer.formats.planes.plane import metres_per_pixel
+from streamer.formats.readers import read_geolocation
 from streamer.job.known_spectra import Naming
 from streamer.job.methods import methods_of, unused_options
 from streamer.job.pipeline import Pipeline
 from streamer.products.event_records import EVENTS_FILE, id_prefix_for, is_cut_off, record_of
 from streamer.products.line_table import Acquisition
 from streamer.products.live_images import LiveImages
+from streamer.products.measured import MEASURED, MOST_SIDE, MOST_STREAMED_SIDE, measured_colours
 from streamer.products.placer import Placer
 from streamer.products.report_schema import (
+    ClassArea,
     Endmember,
     Match,
     OutputImage,
@@ -109,10 +119,11 @@ def write_product(
         masked = pipeline.mask.hidden_in(info) if pipeline.mask else 0
         warnings = *pipeline.warnings_for(info), *fit.warnings, *coverage.warnings(masked)
         warnings += naming.warnings
-        outputs = [
-            OutputImage(x.name, x.dtype, list(x.bands), list(x.classes), x.flags)
-            for x in writer.outputs
-        ]
+        outputs = _described_outputs(writer, coverage, info, naming.names, fit.spectra * used)
+        side = MOST_STREAMED_SIDE if live else MOST_SIDE
+        stored = io.BytesIO()
+        np.save(stored, measured_colours(fit.scene, info.wavelengths_nm, side))
+        writer.write_file(MEASURED, [stored.getvalue()])
         placer = Placer(writer, pipeline.flight.geometry, acquisition, geolocation)
         records = []
         if events or any(stage.name == "objects" for stage in chosen.all_stages):
@@ -152,6 +163,61 @@ def write_product(
             writer.write_report(facts.to_json())
         folder = writer.commit()
     return Product(folder, fit.spectra, facts)
+
+
+def write_unpaced(
+    fit: Fit,
+    info: SceneInfo,
+    out: Path,
+    pipeline: Pipeline,
+    file: str,
+    hints: Hints | None,
+    notes: list[str],
+    report: Mapping[str, Any],
+    naming: Naming | None = None,
+) -> Product:
+    """A stored scene's product with its report. `file` may be a preset, or "" for an array."""
+    if pipeline.flight.is_live:
+        raise InputError("An autopilot tells where it is now: give a file's --navigation as a log.")
+    acquisition = geolocation = None
+    if file or "navigation" in pipeline.files:
+        navigation = pipeline.flight.navigation_of(file or info.name, info.lines or 0)
+        if navigation is not None:
+            notes = notes + navigation.notes
+            acquisition = Acquisition.of_file(navigation, info.lines or 0)
+    if file and hints:
+        geolocation = read_geolocation(Path(file), info, hints)
+    return write_product(
+        fit,
+        info,
+        out,
+        pipeline,
+        live=False,
+        naming=naming,
+        report={"notes": notes + pipeline.notes_for(info), **report},
+        acquisition=acquisition,
+        geolocation=geolocation,
+    )
+
+
+def _described_outputs(
+    writer: ProductWriter, coverage: Coverage, info: SceneInfo, names: list[str], spectra: Doubles
+) -> list[OutputImage]:
+    """The report's entries. Class maps get their colours, now that their classes are counted."""
+    entries = []
+    for output in writer.outputs:
+        areas = []
+        if counted := coverage.pixels_by_class(output.name):
+            steps = metres_per_pixel(info.georeference, *writer.shape)
+            each = None if steps is None else abs(float(np.linalg.det(steps)))
+            areas = [ClassArea(name, x, each and round(x * each, 4)) for name, x in counted]
+            covers = covers_in(names, spectra, info.wavelengths_nm)
+            own = colours_of(tuple(range(len(names))), covers)
+            commonest = [area.name for area in areas]
+            writer.colour(output.name, class_colours(output.name, output.classes, commonest, own))
+        bands, classes = list(output.bands), list(output.classes)
+        entries.append(OutputImage(output.name, output.dtype, bands, classes, output.flags, areas))
+    return entries
 
 
 def place_of(pixel: int, info: SceneInfo) -> dict[str, Any]:

@@ -177,7 +177,7 @@ def _create(rasterio: Any, folder: Path, grid: Grid, output: Output) -> Any:
     )
     target.descriptions = output.bands or (output.name,)
     if output.classes and output.dtype == "uint8":
-        colours = material_colours(len(output.classes)).tolist()
+        colours = output.colours or material_colours(len(output.classes)).tolist()
         target.write_colormap(1, {number: tuple(x) for number, x in enumerate(colours, 1)})
     target.update_tags(1, **{f"CLASS_{number}": x for number, x in enumerate(output.classes, 1)})
     return target

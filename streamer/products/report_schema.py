@@ -39,6 +39,13 @@ class Endmember:
 
 
 @dataclass(frozen=True)
+class ClassArea:
+    name: str
+    pixels: Count = 0
+    square_metres: Number | None = None  # where the scene has a map grid
+
+
+@dataclass(frozen=True)
 class OutputImage:
     """An image beside the abundances and the RMSE."""
 
@@ -47,6 +54,7 @@ class OutputImage:
     bands: list[str] = unless_empty(list)
     classes: list[str] = unless_empty(list)  # the names of the values 1, 2, ...
     flags: str | None = unless_empty(str)  # for an image of detections, the output with the scores
+    areas: list[ClassArea] = unless_empty(list)  # of the classes that occur, the largest first
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ import threading
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple, Self
 
@@ -126,6 +127,11 @@ class ProductWriter:
                 self._sync_waiting = True
                 self._syncer.submit(self._sync)
 
+    def colour(self, name: str, colours: np.ndarray) -> None:
+        """Give a class map these colours (classes, 3)."""
+        output = replace(self._images[name].output, colours=tuple(map(tuple, colours.tolist())))
+        self._images[name] = self._images[name]._replace(output=output)
+
     def discard(self, name: str) -> None:
         with self._writing():
             self._images.pop(name).file.close()
@@ -201,7 +207,7 @@ class ProductWriter:
                 bands = self._names if output.name == "abundances" else output.bands
                 if output.classes:
                     bands = ["class"]
-                    fields = _class_fields(output.classes)
+                    fields = _class_fields(output)
                 else:
                     bands = bands or [output.name.rpartition("/")[2]]
                     fields = {}
@@ -339,12 +345,14 @@ class ProductWriter:
         return text.getvalue().encode()
 
 
-def _class_fields(names: Sequence[str]) -> dict[str, object]:
+def _class_fields(output: Output) -> dict[str, object]:
+    names = output.classes
+    colours = np.ravel(output.colours or material_colours(len(names)))
     return {
         "file type": "ENVI Classification",
         "classes": len(names) + 1,
         "class names": braced_list(["Unclassified", *names], per_line=1),
-        "class lookup": braced_list([0, 0, 0, *material_colours(len(names)).flat], per_line=3),
+        "class lookup": braced_list([0, 0, 0, *colours], per_line=3),
     }
 
 

@@ -11,6 +11,7 @@ from streamer.products.report_schema import SceneReport, interpret
 from streamer.products.writer import image_in
 from streamer.reports import cost_panel, scene_panels
 from streamer.reports.markup import document, facts, panel, section, text
+from streamer.reports.match_panels import matches
 from streamer.reports.previews import Previews
 from streamer.reports.reading import load_report, load_timings
 from streamer.reports.wording import cheaper_options, counted, label, remarks, setting
@@ -39,6 +40,7 @@ def draw_page(folder: Path, previews: Previews, unpaced: SceneReport | None = No
             scene_panels.objects(folder, previews, scene),
             scene_panels.outputs(folder, previews, scene),
             scene_panels.materials(previews, scene.endmembers, scene.input.get("scene")),
+            matches(folder, previews),
             "" if deadline else costs,
             section("How it was run", f'<div class="setup">{_setup(scene)}</div>'),
             f"<footer>hsi-streamer {text(scene.version)} · positions count from 0",

@@ -2,26 +2,47 @@
 
 import io
 import json
+import math
 import zlib
-from contextlib import suppress
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from itertools import count, pairwise
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 from PIL import Image
 
 from streamer.formats.cubes.cube import Cube
-from streamer.formats.palette import colours_of
+from streamer.formats.palette import UNKNOWN_COLOUR, class_colours, colours_of, covers_in
+from streamer.formats.planes.plane import metres_per_pixel
 from streamer.formats.readers import open_cube, read_spectra
 from streamer.formats.spectra.named import Spectra
+from streamer.products.measured import MEASURED, false_colour_bands, spread
 from streamer.products.writer import image_in
 
 MAX_MATERIALS = 48
 NO_DATA = 70, 74, 82  # its colour
 _ROWS_AT_A_TIME = 16
 _MAX_ASPECT = 3  # a longer strip is squeezed, or it would be a thread
-_FALSE_COLOURS_NM = ((2200, 860, 560), (860, 660, 560), (660, 560, 470))  # the first that fits
+
+
+class ClassImage(NamedTuple):
+    values: Cube  # of one band
+    names: Sequence[str]  # of the values 1, 2, ...
+    commonest: Sequence[str]  # those that occur, the commonest first
+
+
+class ClassMap(NamedTuple):
+    pixels: np.ndarray  # (rows, columns, 3) uint8
+    keys: dict[str, tuple[int, ...]]  # the colour of each class on show, the commonest first
+
+
+class Bearings(NamedTuple):
+    length: str  # a round one, such as "500 m"
+    share: float  # of the picture's width that it takes
+    north_deg: float  # clockwise from up
 
 
 @dataclass(frozen=True)
@@ -33,18 +54,42 @@ class Previews:
     endmembers: Spectra
     colours: np.ndarray  # (p, 3) uint8
     valid: np.ndarray  # bool
-    false_colour: np.ndarray  # (rows, columns, 3) uint8, rebuilt from the unmixed model
+    false_colour: np.ndarray  # (rows, columns, 3) uint8
     false_colour_bands: tuple[int, ...]
-    mixture: np.ndarray  # (rows, columns, 3) uint8: the materials' colours, blended
+    mixture: np.ndarray  # (rows, columns, 3) uint8: the materials' colours, blended or by class
     abundances: np.ndarray  # (at most MAX_MATERIALS, rows, columns) uint8: 255 is 1 or more
     rmse: np.ndarray  # float32
+    is_measured: bool  # the false colours are, and are not rebuilt from the unmixed model
+    class_maps: dict[str, ClassMap]
+    metres: np.ndarray | None  # (2, 2) east and north, of a step in samples and lines
+
+    @property
+    def shows_unknown(self) -> bool:
+        return any(UNKNOWN_COLOUR in each.keys.values() for each in self.class_maps.values())
+
+    @property
+    def bearings(self) -> Bearings | None:
+        """For a scale bar along the samples and an arrow, where the scene has a map grid."""
+        if self.metres is None:
+            return None
+        across = self.samples * math.hypot(*self.metres[:, 0])
+        if not 0 < across < math.inf:
+            return None
+        power = 10.0 ** math.floor(math.log10(across / 3))
+        length = max(x * power for x in (0.5, 1, 2, 5) if x * power <= across / 3)
+        width, height = fit(self.lines, self.samples, 1000, 1000)
+        right, down = np.linalg.solve(self.metres, [0, 1])
+        north = math.atan2(right * width / self.samples, -down * height / self.lines)
+        words = f"{length / 1000:g} km" if length >= 1000 else f"{length:g} m"
+        return Bearings(words, length / across, math.degrees(north))
 
     @property
     def false_colour_channels(self) -> str:
-        """What red, green and blue stand for."""
+        """What red, green and blue stand for, and where they come from."""
+        bands, origin = self.false_colour_bands, "measured" if self.is_measured else "modelled"
         if centres := self.endmembers.wavelengths_nm:
-            return ", ".join(f"{centres[band]:.0f}" for band in self.false_colour_bands) + " nm"
-        return "bands " + ", ".join(map(str, self.false_colour_bands))
+            return f"{', '.join(f'{centres[band]:.0f}' for band in bands)} nm, {origin}"
+        return f"bands {', '.join(map(str, bands))}, {origin}"
 
 
 def fit(lines: int, samples: int, width: int, height: int) -> tuple[int, int]:
@@ -55,41 +100,102 @@ def fit(lines: int, samples: int, width: int, height: int) -> tuple[int, int]:
 
 
 def load_previews(folder: Path, width: int, height: int) -> Previews:
-    """Read only the lines that a picture of this size shows, one short step at a time."""
     endmembers = read_spectra(folder / "endmembers.sli")
-    bands = _false_colour_bands(endmembers)
+    report = {}
+    # Not by the schema, whose import takes longer than a small scene's pictures.
+    with suppress(OSError, ValueError, TypeError):
+        report = dict(json.loads((folder / "report.json").read_bytes()))
+    measured = None
+    with suppress(OSError, ValueError, EOFError):  # an older product has none
+        measured = np.load(folder / MEASURED)
+    with ExitStack() as files:
+
+        def opened(name: str) -> Cube:
+            return files.enter_context(open_cube(image_in(folder, name)))
+
+        maps = {}
+        with suppress(LookupError, TypeError):
+            for x in (x for x in report["outputs"] if "classes" in x):
+                commonest = [area["name"] for area in x.get("areas", ())]
+                maps[x["name"]] = ClassImage(opened(x["name"]), x["classes"], commonest)
+        ids = _material_ids(report, len(endmembers.names))
+        images = opened("abundances"), opened("rmse")
+        return previews_of(endmembers, *images, maps, measured, (width, height), ids)
+
+
+def previews_of(
+    endmembers: Spectra,
+    cube: Cube,
+    errors: Cube,
+    maps: Mapping[str, ClassImage],
+    measured: np.ndarray | None,
+    box: tuple[int, int],
+    ids: tuple[int, ...] = (),
+) -> Previews:
+    """Of a cube of abundances, read only the lines that fit the box, one short step at a time."""
+    used, centres = usable_bands(endmembers), endmembers.wavelengths_nm
+    bands = false_colour_bands(centres, used)
     spectra = np.nan_to_num(endmembers.values[:, bands])
-    colours = colours_of(_material_ids(folder, len(spectra)))
+    covers = covers_in(endmembers.names, np.where(used, endmembers.values, 0), centres)
+    colours = colours_of(ids or tuple(range(len(spectra))), covers)
     colours_and_one = np.insert(colours, 3, 1, axis=1).astype(np.float32)
-    with (
-        open_cube(image_in(folder, "abundances")) as cube,
-        open_cube(image_in(folder, "rmse")) as errors,
-    ):
-        lines, samples = cube.lines, cube.info.samples
-        width, height = fit(lines, samples, width, height)
-        rows, columns = _spread(lines, height), _spread(samples, width)
-        grid = (len(rows), len(columns))
-        valid, rmse = np.empty(grid, bool), np.empty(grid, np.float32)
-        rebuilt, mixture = np.empty((*grid, 3)), np.empty((*grid, 3), np.uint8)
-        abundances = np.empty((min(len(spectra), MAX_MATERIALS), *grid), np.uint8)
-        for first in range(0, len(rows), _ROWS_AT_A_TIME):
-            step = slice(first, first + _ROWS_AT_A_TIME)
-            pixels = _sample(cube, rows[step], columns)
-            valid[step] = np.isfinite(pixels @ np.ones(len(spectra), np.float32))
-            pixels[~valid[step]] = 0
-            rebuilt[step] = pixels @ spectra
-            shares = pixels.clip(0, 1, out=pixels)
-            levels = (shares[..., :MAX_MATERIALS] * 255).astype(np.uint8)
-            abundances[:, step] = levels.transpose(2, 0, 1)
-            # Squares favour the main material, or all would blend to grey.
-            blend = (shares * shares) @ colours_and_one
-            mixture[step] = blend[..., :3] / (blend[..., 3:] + 1e-6)
-            rmse[step] = _sample(errors, rows[step], columns)[..., 0]
-    channels = [to_bytes(rebuilt[..., i], *value_range(rebuilt[..., i], valid)) for i in range(3)]
-    false_colour = np.stack(channels, axis=2)
+    lines, samples = cube.lines, cube.info.samples
+    width, height = fit(lines, samples, *box)
+    rows, columns = spread(lines, height), spread(samples, width)
+    grid = (len(rows), len(columns))
+    valid, rmse = np.empty(grid, bool), np.empty(grid, np.float32)
+    scene, mixture = np.empty((*grid, 3)), np.empty((*grid, 3), np.uint8)
+    abundances = np.empty((min(len(spectra), MAX_MATERIALS), *grid), np.uint8)
+    for first in range(0, len(rows), _ROWS_AT_A_TIME):
+        step = slice(first, first + _ROWS_AT_A_TIME)
+        pixels = _sample(cube, rows[step], columns)
+        valid[step] = np.isfinite(pixels @ np.ones(len(spectra), np.float32))
+        pixels[~valid[step]] = 0
+        scene[step] = pixels @ spectra
+        shares = pixels.clip(0, 1, out=pixels)
+        levels = (shares[..., :MAX_MATERIALS] * 255).astype(np.uint8)
+        abundances[:, step] = levels.transpose(2, 0, 1)
+        # Squares favour the main material, or all would blend to grey.
+        blend = (shares * shares) @ colours_and_one
+        mixture[step] = blend[..., :3] / (blend[..., 3:] + 1e-6)
+        rmse[step] = _sample(errors, rows[step], columns)[..., 0]
+    if measured is not None:
+        kept_rows, kept_columns = measured.shape[:2]
+        scene = measured[(2 * rows + 1) * kept_rows // (2 * lines)]
+        scene = scene[:, (2 * columns + 1) * kept_columns // (2 * samples)]
+    channels = [to_bytes(scene[..., i], *value_range(scene[..., i], valid)) for i in range(3)]
+    class_maps = {}
+    for name, (image, classes, commonest) in maps.items():
+        values = _sample(image, rows, columns)[..., 0]
+        table = class_colours(name, classes, commonest, colours)
+        class_maps[name] = _class_map(name, values, classes, table)
+    if "classes" in maps and len(maps["classes"].names) > len(spectra):
+        mixture = class_maps["classes"].pixels  # or what is unknown would pass for a material
     return Previews(
-        lines, samples, endmembers, colours, valid, false_colour, bands, mixture, abundances, rmse
+        lines,
+        samples,
+        endmembers,
+        colours,
+        valid,
+        np.stack(channels, axis=2),
+        bands,
+        mixture,
+        abundances,
+        rmse,
+        measured is not None,
+        class_maps,
+        metres_per_pixel(cube.info.georeference, lines, samples),
     )
+
+
+def _class_map(name: str, values: np.ndarray, names: Sequence[str], table: np.ndarray) -> ClassMap:
+    values = np.nan_to_num(values).astype(int)
+    counts = np.bincount(values.ravel(), minlength=len(names) + 1)[1:]
+    keys = {}
+    for index in np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)].tolist():
+        key = names[index].partition(" ")[0] if name == "identified" else names[index]
+        keys[key] = tuple(table[index].tolist())
+    return ClassMap(np.vstack([NO_DATA, table]).astype(np.uint8)[values], keys)
 
 
 def preview_of(
@@ -102,7 +208,7 @@ def preview_of(
     height, width = previews.valid.shape
     with open_cube(image_in(folder, name)) as cube:
         if not greatest:
-            rows, columns = _spread(cube.lines, height), _spread(previews.samples, width)
+            rows, columns = spread(cube.lines, height), spread(previews.samples, width)
             return _sample(cube, rows, columns)[..., :bands]
         edges = (np.arange(height + 1) * cube.lines // height).tolist()
         columns = np.arange(width) * previews.samples // width
@@ -145,12 +251,11 @@ def band_runs(positions: np.ndarray, usable: np.ndarray) -> list[np.ndarray]:
     return [run for run in runs if usable[run[0]]]
 
 
-def _material_ids(folder: Path, materials: int) -> tuple[int, ...]:
+def _material_ids(report: dict[str, Any], materials: int) -> tuple[int, ...]:
     """Those that a streamed scene's materials had live, and free ones for the rest."""
     ids: list[int | None] = [None] * materials
-    # Not by the schema, whose import takes longer than a small scene's pictures.
-    with suppress(OSError, ValueError, LookupError, TypeError):
-        stored = json.loads((folder / "report.json").read_bytes())["stream"]["material_ids"]
+    with suppress(LookupError, TypeError):
+        stored = report["stream"]["material_ids"]
         if len(stored) == materials:
             ids = [each if isinstance(each, int) and 0 <= each < 2**63 else None for each in stored]
     free = count(max((each + 1 for each in ids if each is not None), default=0))
@@ -162,21 +267,3 @@ def _sample(cube: Cube, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     if rows[-1] - rows[0] < len(rows):
         return cube.read(int(rows[0]), int(rows[-1]) + 1).take(columns, axis=1)
     return np.stack([cube.read(row, row + 1)[0].take(columns, axis=0) for row in rows.tolist()])
-
-
-def _spread(length: int, most: int) -> np.ndarray:
-    most = min(most, length)
-    return (2 * np.arange(most) + 1) * length // (2 * most)
-
-
-def _false_colour_bands(endmembers: Spectra) -> tuple[int, ...]:
-    usable = np.flatnonzero(usable_bands(endmembers))
-    if not usable.size:
-        return (0, 0, 0)
-    if endmembers.wavelengths_nm:
-        centres = np.array(endmembers.wavelengths_nm)[usable]
-        for targets in _FALSE_COLOURS_NM:
-            distances = np.abs(centres - np.array(targets)[:, None])
-            if distances.min(axis=1).max() < 50:
-                return tuple(usable[distances.argmin(axis=1)].tolist())
-    return tuple(int(usable[int(len(usable) * part)]) for part in (0.8, 0.45, 0.15))

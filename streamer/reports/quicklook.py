@@ -1,9 +1,11 @@
 """quicklook.png: a scene, its materials and the error of the fit on one sheet."""
 
+import cmath
 import math
 import unicodedata
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
@@ -27,11 +29,14 @@ MAP_BOX = ((_INNER - 2 * _GAP) // 3, 480)
 _PLOT_HEIGHT = 190
 _PAPER, _PANEL, _RULE = (17, 20, 26), (26, 30, 38), (52, 58, 70)
 _INK, _FAINT = (232, 235, 240), (146, 154, 168)
+_RIM: dict[str, Any] = {"stroke_width": 1, "stroke_fill": "black"}
 
 
 def draw_product(folder: Path, previews: Previews) -> bytes:
     """The sheet of the product in `folder`, as a PNG."""
     sections = [_title(folder.name, previews), _maps(previews), _tiles(previews), _plot(previews)]
+    if "identified" in previews.class_maps:
+        sections.insert(2, _identified(previews))
     sheet = Image.new("RGB", (_WIDTH, sum(s.height + _GAP for s in sections) + _MARGIN), _PAPER)
     top = _MARGIN - _GAP // 2
     for section in sections:
@@ -48,6 +53,8 @@ def _title(name: str, previews: Previews) -> Image.Image:
         facts += f" (the first {len(previews.abundances)} are shown)"
     if not previews.valid.all():
         facts += "; grey is no data"
+    if previews.shows_unknown:
+        facts += "; light grey is unknown"
     section = _section(54)
     _write(section, (0, 0), name, size=26)
     _write(section, (0, 36), facts, _FAINT)
@@ -59,7 +66,7 @@ def _maps(previews: Previews) -> Image.Image:
     best, worst = value_range(previews.rmse, previews.valid)
     error_colours = ramp(ERROR_COLOURS)
     maps = {
-        f"Modelled false colour ({previews.false_colour_channels})": previews.false_colour,
+        f"False colour ({previews.false_colour_channels})": previews.false_colour,
         "Materials": previews.mixture,
         "Error (RMSE)": error_colours[to_bytes(previews.rmse, best, worst)],
     }
@@ -69,12 +76,43 @@ def _maps(previews: Previews) -> Image.Image:
         _write(section, (left, 2), caption, size=15, width=MAP_BOX[0])
         section.paste(_PANEL, (left, _CAPTION, left + MAP_BOX[0], section.height))
         picture = _greyed(_resized(Image.fromarray(pixels), size), previews)
+        _draw_bearings(picture, previews)
         section.paste(picture, (left + (MAP_BOX[0] - size[0]) // 2, _CAPTION))
     bar = _INNER - 200
     section.paste(Image.fromarray(error_colours[None]).resize((130, 10)), (bar, 6))
     _write(section, (bar - 6 - _font(13).getlength(f"{best:.4g}"), 3), f"{best:.4g}", _FAINT)
     _write(section, (bar + 136, 3), f"{worst:.4g}", _FAINT)
     return section
+
+
+def _identified(previews: Previews) -> Image.Image:
+    pixels, keys = previews.class_maps["identified"]
+    size = fit(previews.lines, previews.samples, 2 * MAP_BOX[0] + _GAP, MAP_BOX[1])
+    section = _section(_CAPTION + size[1])
+    _write(section, (0, 2), "Identified by absorptions", size=15)
+    picture = Image.fromarray(pixels).resize(size, Image.Resampling.NEAREST)
+    _draw_bearings(picture, previews)
+    section.paste(picture, (0, _CAPTION))
+    left = size[0] + _GAP
+    for top, (name, colour) in zip(range(_CAPTION, size[1], 22), keys.items(), strict=False):
+        section.paste(colour, (left, top + 3, left + 12, top + 15))
+        _write(section, (left + 18, top), name, width=MAP_BOX[0] - 18)
+    return section
+
+
+def _draw_bearings(picture: Image.Image, previews: Previews) -> None:
+    """A scale bar and an arrow to the north, in white with a black rim."""
+    if not (bearings := previews.bearings):
+        return
+    pen, bottom = ImageDraw.Draw(picture), picture.height - 10
+    pen.rectangle((10, bottom - 4, 10 + bearings.share * picture.width, bottom), "white", "black")
+    pen.text((10, bottom - 22), bearings.length, "white", _font(13), **_RIM)
+    # Places as complex numbers, which one product turns.
+    centre = complex(picture.width - 26, 26)
+    turn = cmath.rect(1, math.radians(bearings.north_deg))
+    *arrow, letter = (centre + turn * x for x in (-4j, 6 + 14j, 10j, -6 + 14j, -13j))
+    pen.polygon([(x.real, x.imag) for x in arrow], "white", "black")
+    pen.text((letter.real - 5, letter.imag - 8), "N", "white", _font(13), **_RIM)
 
 
 def _tiles(previews: Previews) -> Image.Image:

@@ -8,7 +8,7 @@ import numpy as np
 from PIL import Image
 
 from streamer.formats import Spectra
-from streamer.formats.palette import ERROR_COLOURS, Stops, material_colours, ramp, shades_of
+from streamer.formats.palette import ERROR_COLOURS, Stops, ramp, shades_of
 from streamer.products.event_records import EVENTS_FILE, EventRecord, events_in
 from streamer.products.report_schema import Endmember, Match, OutputImage, SceneReport
 from streamer.reports.charts import CANVAS, Axis, chart, curve
@@ -36,13 +36,13 @@ _COLUMNS = "name", "kind", "rows", "samples", "pixels", "score"
 def maps(previews: Previews) -> str:
     channels = previews.false_colour_channels
     pictures = (
-        ("False colour", previews.false_colour, f"{channels}, modelled"),
+        ("False colour", previews.false_colour, channels),
         ("Materials", previews.mixture, "in the colours below"),
     )
     panels = "".join(
         panel(
             title,
-            picture(coloured(pixels, previews.valid), previews, title),
+            picture(coloured(pixels, previews.valid), previews, title, _bearings(previews)),
             f'<div class="scale">{aside}</div>',
         )
         for title, pixels, aside in pictures
@@ -51,11 +51,23 @@ def maps(previews: Previews) -> str:
     cautions = []
     if not previews.valid.all():
         cautions.append("Grey is no data.")
+    if previews.shows_unknown:
+        cautions.append("Light grey is unknown.")
     width, height = fit(previews.lines, previews.samples, 10_000, 10_000)
     if abs(width * previews.lines / (height * previews.samples) - 1) > 0.01:
         cautions.append("The strip is squeezed to fit.")
     caution = f"<small>{' '.join(cautions)}</small>" if cautions else ""
     return section("Scene", f'<div class="maps">{panels}</div>{caution}')
+
+
+def _bearings(previews: Previews) -> str:
+    """A scale bar and an arrow to the north, to lay over a picture."""
+    if not (bearings := previews.bearings):
+        return ""
+    return (
+        f'<span class="bar" style="width:{bearings.share:.2%}">{bearings.length}</span>'
+        f'<span class="north" style="rotate:{bearings.north_deg:.0f}deg">N<br>▲</span>'
+    )
 
 
 def quantity_panel(title: str, values: np.ndarray, previews: Previews, clip: bool = True) -> str:
@@ -183,20 +195,15 @@ def objects(folder: Path, previews: Previews, scene: SceneReport) -> str:
 
 
 def _panels_of(folder: Path, previews: Previews, output: OutputImage) -> str:
-    values = preview_of(folder, output.name, previews, MOST_BANDS, greatest=not output.classes)
-    if output.classes:
-        own = tuple(output.classes) == tuple(previews.endmembers.names)
-        table = previews.colours if own else material_colours(len(output.classes))
-        colours = np.vstack([[0, 0, 0], table]).astype(np.uint8)
-        classes = np.nan_to_num(values[..., 0]).astype(int)
+    if output.name in previews.class_maps:
+        pixels, colours = previews.class_maps[output.name]
         keys = "".join(
-            f'<span class="material" style="--colour:{hex_of(tuple(colours[k].tolist()))}">'
-            f"<i></i>{text(output.classes[k - 1])}</span>"
-            for k in np.flatnonzero(np.bincount(classes.ravel())).tolist()
-            if k
+            f'<span class="material" style="--colour:{hex_of(colour)}"><i></i>{text(name)}</span>'
+            for name, colour in list(colours.items())[:MOST_ROWS]
         )
-        image = picture(coloured(colours[classes], classes > 0), previews, text(output.name))
+        image = picture(Image.fromarray(pixels), previews, text(output.name), _bearings(previews))
         return panel(text(output.name), f'{image}<div class="legend keys">{keys}</div>')
+    values = preview_of(folder, output.name, previews, MOST_BANDS, greatest=True)
     titles = [f"{output.name}: {band}" for band in output.bands[:MOST_BANDS]] or [output.name]
     # Detections are rare, so the top of the scale is the greatest value.
     return "".join(

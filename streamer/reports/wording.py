@@ -5,8 +5,9 @@ from typing import Any
 from deadlines import DeadlineReport
 from deadlines.report import describe_rows
 from deadlines.text import RANGES_LISTED
-from streamer.products.report_schema import SceneReport, StreamFacts
+from streamer.products.report_schema import ClassArea, SceneReport, StreamFacts
 
+_AREAS_LISTED = 8
 _FATES = {
     "duplicates": ("line", "came again, counted once"),
     "reordered": ("line", "came out of order, and got the right place"),
@@ -39,6 +40,10 @@ def remarks(scene: SceneReport) -> list[tuple[str, str]]:
     if scene.shares:
         unknown, empty = (scene.shares.get(name, 0) for name in ("unknown", "no_data"))
         found.append(("pixels", f"{unknown:.1%} unknown, {empty:.1%} without data"))
+    for output in scene.outputs:
+        if areas := [f"{x.name} {area_in_words(x)}" for x in output.areas]:
+            more = [f"and {len(areas) - _AREAS_LISTED} more"] * (len(areas) > _AREAS_LISTED)
+            found.append((output.name, "; ".join(areas[:_AREAS_LISTED] + more)))
     return found + [("note", note) for note in scene.notes]
 
 
@@ -79,6 +84,12 @@ def cheaper_flags(scene: SceneReport, final_pass: bool = True) -> list[str]:
     if used.get("spp"):
         flags.append("no --spp")
     return flags
+
+
+def area_in_words(area: ClassArea) -> str:
+    if area.square_metres is None:
+        return counted(area.pixels, "pixel")
+    return f"{area.square_metres:,.{0 if area.square_metres >= 100 else 2}f} m2"
 
 
 def counted(count: int, noun: str) -> str:

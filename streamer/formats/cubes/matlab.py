@@ -52,7 +52,7 @@ def read_spectra(path: Path) -> Spectra:
     matrices = [x for x in matrices if x.is_named(_SPECTRA)] or matrices
     if len(matrices) != 1:
         raise InputError(f"{path} must hold its spectra as the columns of one matrix, named M.")
-    values, names = matrices[0].values().T, _names(path)
+    values, names = matrices[0].values().T, names_in(path)
     listed = file.vector(WAVELENGTHS, values.shape)
     centres = listed.values().ravel() if listed else None
     if matrices[0].name == "datalib":
@@ -89,7 +89,7 @@ def _fields(name: str, value: Any) -> Iterator[Variable]:
         yield Variable(name, value.shape, lambda: value)
 
 
-def _names(path: Path) -> list[str]:
+def names_in(path: Path) -> list[str]:
     """From a cell array, a character matrix, or a matrix of character codes."""
     held: Any = next((x for key in ("names", "cood") if (x := _load(path, key)) is not None), ())
     if len(held) and held.dtype.kind in "iuf":

@@ -1,5 +1,6 @@
 """What every reader of planes returns, and the map grid by which one is placed on a scene."""
 
+import math
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -12,6 +13,9 @@ from streamer.errors import InputError
 from streamer.formats.extras import require
 from streamer.formats.geo import gdal, georeference
 from streamer.formats.geo.georeference import Place
+
+_METRES_PER_DEGREE, _ECCENTRICITY_SQUARED = 111_319.49, 0.00669438  # of WGS 84, at the equator
+_WEB_MERCATOR = 3857
 
 
 class NeedsSceneError(InputError):
@@ -34,6 +38,29 @@ class Plane:
         numbers = [x for x in marks if isinstance(x, int | float)]
         stored = np.array(numbers, values.dtype if values.dtype.kind == "f" else None)
         return cls(values, np.isin(values, stored) | ~np.isfinite(values))
+
+
+def metres_per_pixel(place: Place, lines: int, samples: int) -> np.ndarray | None:
+    """(2, 2) from a step in columns and rows to metres east and north, if the scene is on a map."""
+    stated = place.get("map info", "").lower()
+    if not (grid := Grid.of(place)) or stated.startswith(("arbitrary", "pixel")):
+        return None
+    is_geographic = 4000 <= (georeference.epsg_of(grid.crs) or 0) < 5000
+    if is_geographic or grid.crs.startswith("GEOG") or stated.startswith("geographic"):
+        latitude = math.radians(grid.positions(np.array([samples, lines]) / 2)[1])
+        flattening = 1 - _ECCENTRICITY_SQUARED * math.sin(latitude) ** 2
+        east = math.cos(latitude) / flattening**0.5
+        north = (1 - _ECCENTRICITY_SQUARED) / flattening**1.5
+        return _METRES_PER_DEGREE * np.array([[east], [north]]) * grid.matrix[:2, :2]
+    units = re.findall(r'UNIT\["[^"]*",\s*(\d+\.?\d*)', grid.crs)
+    named = re.search(r"units *= *(feet|km)", stated)
+    metres = {"feet": 0.3048, "km": 1000}[named[1]] if named else 1
+    if units:
+        metres = float(units[-1])
+    if georeference.epsg_of(grid.crs) == _WEB_MERCATOR:  # whose metres are true only at the equator
+        northing = grid.positions(np.array([samples, lines]) / 2)[1]
+        metres = 1 / math.cosh(math.radians(min(abs(northing) / _METRES_PER_DEGREE, 180)))
+    return metres * grid.matrix[:2, :2]
 
 
 class Grid(NamedTuple):

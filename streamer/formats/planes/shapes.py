@@ -30,9 +30,7 @@ class _Shapes(NamedTuple):
 def read_shapes(path: Path, part: str | None, scene: SceneInfo, is_mask: bool) -> Plane:
     """0 outside them, and a value for each class. `part` names a layer, or the classes' field."""
     shapely = require("shapely", f"Reading {path}")
-    with path.open("rb") as file:
-        is_binary = file.read(4) in (b"SQLi", b"\0\0'\n")
-    shapes, part = _of_ogr(shapely, path, part) if is_binary else (_of_json(path, scene), part)
+    shapes, part = _read(shapely, path, part, scene)
     notes: list[str] = []
     placed = _in_pixels(shapely, path, shapes, scene, notes)
     if is_mask and part is None:  # every shape counts, also one without a name
@@ -52,6 +50,24 @@ def read_shapes(path: Path, part: str | None, scene: SceneInfo, is_mask: bool) -
     if absent := [names[x] for x in np.setdiff1d(range(1, len(names)), values)]:
         notes.append(f"The shapes of {', '.join(absent[:8])} cover no pixel of the scene.")
     return Plane(values, np.zeros(values.shape, bool), tuple(names), notes=tuple(notes))
+
+
+def read_points(
+    path: Path, part: str | None, scene: SceneInfo, notes: list[str]
+) -> tuple[np.ndarray, dict[str, list[Any]], str | None]:
+    """(n, 2) the column and row of each shape's centre, the fields, and `part` unless a layer."""
+    shapely = require("shapely", f"Reading {path}")
+    shapes, part = _read(shapely, path, part, scene)
+    centres = shapely.centroid(_in_pixels(shapely, path, shapes, scene, notes))
+    return shapely.bounds(centres)[:, :2], shapes.fields, part
+
+
+def _read(
+    shapely: Any, path: Path, part: str | None, scene: SceneInfo
+) -> tuple[_Shapes, str | None]:
+    with path.open("rb") as file:
+        is_binary = file.read(4) in (b"SQLi", b"\0\0'\n")
+    return _of_ogr(shapely, path, part) if is_binary else (_of_json(path, scene), part)
 
 
 def _of_ogr(shapely: Any, path: Path, part: str | None) -> tuple[_Shapes, str | None]:

@@ -1,0 +1,1 @@
+"""Comparing a product with a reference: abundances, labels or spectra."""
