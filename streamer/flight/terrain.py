@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from gpu_stages.arrays import Doubles
 from streamer.errors import InputError
@@ -134,7 +135,7 @@ class _Part:
     """Heights (rows, columns) from the cell `first` (2,) on, with one for each `step` (2,)."""
 
     def __init__(self, heights: Doubles, first: Doubles, step: Doubles) -> None:
-        self._heights = np.pad(heights, 1, "edge")  # the outer cells reach half a cell further
+        self._heights = heights
         self._first = first[:, None, None]
         self._step = step[:, None, None]
 
@@ -143,18 +144,13 @@ class _Part:
 
     def at(self, cells: Doubles) -> Doubles:
         """(n, m) interpolated at cells (2, n, m), and NaN outside."""
-        rows, columns = (cells - self._first + 0.5) / self._step + 0.5
-        height, width = self._heights.shape
-        inside = (
-            (rows >= 0.5) & (rows <= height - 1.5) & (columns >= 0.5) & (columns <= width - 1.5)
-        )
-        row = np.where(inside, rows, 0).astype(int)
-        column = np.where(inside, columns, 0).astype(int)
-        corner = row * width + column
-        a, b, c, d = (self._heights.take(corner + step) for step in (0, 1, width, width + 1))
-        upper = a + (columns - column) * (b - a)
-        lower = c + (columns - column) * (d - c)
-        return np.where(inside, upper + (rows - row) * (lower - upper), np.nan)
+        places = (cells - self._first + 0.5) / self._step
+        # The outer cells reach half a cell beyond their centres.
+        size = np.reshape(self._heights.shape, (2, 1, 1))
+        inside = np.all((places >= 0) & (places <= size), axis=0)
+        centres = np.where(inside, places - 0.5, 0)
+        heights = ndimage.map_coordinates(self._heights, centres, order=1, mode="nearest")
+        return np.where(inside, heights, np.nan)
 
 
 def _open(rasterio: Any, path: Path) -> Any:
