@@ -196,12 +196,11 @@ def opened_sender(values: dict[str, Any]) -> "Sender":
 
 
 def _save_references(scenes: tuple[str, ...], folder: Path, snr_db: float | None) -> ExitCode:
-    from streamer.job.sources import preset_belt, preset_flight
+    from streamer.job.sources import counts_preset
 
     if scenes not in (("belt-sim",), ("flight-sim",)):
         raise InputError("--save-references needs the scene belt-sim or flight-sim, and no other.")
-    preset = preset_belt if scenes == ("belt-sim",) else preset_flight
-    for path in preset(snr_db).save_references(folder):
+    for path in counts_preset(scenes[0], snr_db).save_references(folder):
         click.echo(path)
     return ExitCode.DONE
 

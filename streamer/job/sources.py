@@ -1,10 +1,10 @@
 """What the simulator can send: a preset, or a cube file."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -32,49 +32,24 @@ if TYPE_CHECKING:
 DEFAULT_SCENES = ("wtc-sim", "cuprite-sim")
 
 
-class SyntheticCube(Cube):
-    """A synthetic scene's pixels and their description, without its truth."""
+class PresetCube(Cube):
+    """A generated scene's pixels and their description, without its truth."""
 
-    def __init__(self, scene: SyntheticScene) -> None:
+    def __init__(self, scene: SyntheticScene | BeltScene | FlightScene) -> None:
         recipe = scene.recipe
-        info = SceneInfo(
-            recipe.name,
-            recipe.lines,
-            recipe.samples,
-            recipe.bands,
-            "int16",
-            wavelengths_nm=tuple(scene.wavelengths_nm.tolist()),
-            reflectance_scale=REFLECTANCE_SCALE,
-            endmembers=recipe.endmembers,
-        )
+        shape = recipe.lines, recipe.samples, recipe.bands
+        centres = tuple(scene.wavelengths_nm.tolist())
+        info = SceneInfo(recipe.name, *shape, "uint16", wavelengths_nm=centres)
+        if isinstance(scene, SyntheticScene):  # the others give raw counts
+            info = replace(info, dtype="int16", reflectance_scale=REFLECTANCE_SCALE)
+            info = replace(info, endmembers=scene.recipe.endmembers)
         super().__init__(info)
-        self._generate: Callable[[int, int], np.ndarray] = scene.read
+        # A belt's lines are cheap to generate, and `grow` gives ever new ones.
+        self.is_belt = isinstance(scene, BeltScene)
+        self._scene = scene
 
     def _read(self, start: int, stop: int) -> np.ndarray:
-        return self._generate(start, stop)
-
-
-class BeltCube(Cube):
-    """A simulated belt's raw counts. They are cheap to generate, and `grow` gives ever new ones."""
-
-    def __init__(self, scene: BeltScene) -> None:
-        recipe, centres = scene.recipe, tuple(scene.wavelengths_nm.tolist())
-        shape = recipe.lines, recipe.samples, recipe.bands
-        super().__init__(SceneInfo(recipe.name, *shape, "uint16", wavelengths_nm=centres))
-        self._generate: Callable[[int, int], np.ndarray] = scene.read
-
-    def _read(self, start: int, stop: int) -> np.ndarray:
-        return self._generate(start, stop)
-
-
-class FlightCube(SyntheticCube):
-    """A simulated flight's raw counts."""
-
-    def __init__(self, scene: FlightScene) -> None:
-        recipe, centres = scene.recipe, tuple(scene.wavelengths_nm.tolist())
-        shape = recipe.lines, recipe.samples, recipe.bands
-        Cube.__init__(self, SceneInfo(recipe.name, *shape, "uint16", wavelengths_nm=centres))
-        self._generate = scene.read
+        return self._scene.read(start, stop)
 
 
 @dataclass(frozen=True)
@@ -89,12 +64,12 @@ def is_preset(scene: str) -> bool:
     return scene in PRESETS or scene in (BELT.name, FLIGHT.name)
 
 
-def preset_belt(snr_db: float | None) -> BeltScene:
-    return BeltScene(BELT if snr_db is None else replace(BELT, snr_db=snr_db))
-
-
-def preset_flight(snr_db: float | None) -> FlightScene:
-    return FlightScene(FLIGHT if snr_db is None else replace(FLIGHT, snr_db=snr_db))
+def counts_preset(name: str, snr_db: float | None) -> BeltScene | FlightScene:
+    """The belt or the flight."""
+    noise: dict[str, Any] = {} if snr_db is None else {"snr_db": snr_db}
+    if name == BELT.name:
+        return BeltScene(replace(BELT, **noise))
+    return FlightScene(replace(FLIGHT, **noise))
 
 
 def completed(cube: Cube, wavelengths: FileOrArray | None) -> Cube:
@@ -120,13 +95,12 @@ def open_source(
     wavelength_unit: str | None = None,
 ) -> Source:
     """A preset by its name, or a file, at line_rate lines a second or else at the AVIRIS rate."""
-    if scene == BELT.name:
-        source = Source(BeltCube(preset_belt(snr_db)), BELT.line_period_s, None)
-    elif scene == FLIGHT.name:
-        source = Source(FlightCube(preset_flight(snr_db)), FLIGHT.line_period_s, None)
+    if scene in (BELT.name, FLIGHT.name):
+        counts = counts_preset(scene, snr_db)
+        source = Source(PresetCube(counts), counts.recipe.line_period_s, None)
     elif is_preset(scene):
         recipe = PRESETS[scene] if snr_db is None else replace(PRESETS[scene], snr_db=snr_db)
-        source = Source(SyntheticCube(SyntheticScene(recipe)), recipe.period_s, recipe.budget_s)
+        source = Source(PresetCube(SyntheticScene(recipe)), recipe.period_s, recipe.budget_s)
     elif scene.endswith("-sim") and not os.path.lexists(scene):
         presets = ", ".join([*PRESETS, BELT.name, FLIGHT.name])
         raise InputError(f"There is no file or preset {scene}; the presets are {presets}.")

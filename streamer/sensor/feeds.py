@@ -15,7 +15,7 @@ import numpy as np
 from sensor_sim import Pacer, ReadAhead, line_period_for
 from streamer.errors import InputError
 from streamer.formats.cubes.cube import Cube
-from streamer.job.sources import BeltCube, Source, SyntheticCube
+from streamer.job.sources import PresetCube, Source
 from streamer.runtime.system import run_in_background
 from streamer.scene_info import SceneInfo
 
@@ -101,7 +101,7 @@ def open_sources(scenes: Iterable[str], open_scene: Callable[[str], Source]) -> 
     sources: list[Source] = []
     for scene in scenes:
         source = open_scene(scene)
-        if len(sources) >= _KEPT_OPEN and not isinstance(source.cube, SyntheticCube | BeltCube):
+        if len(sources) >= _KEPT_OPEN and not isinstance(source.cube, PresetCube):
             source = replace(source, cube=ReopenedCube(source.cube, scene, open_scene))
         sources.append(source)
     return sources
@@ -109,7 +109,7 @@ def open_sources(scenes: Iterable[str], open_scene: Callable[[str], Source]) -> 
 
 def prepared(source: Source, preload: bool) -> Source:
     """The source as it is best sent. A preset is generated only once, and ahead if it is fast."""
-    synthetic = isinstance(source.cube, SyntheticCube)
+    synthetic = isinstance(source.cube, PresetCube) and not source.cube.is_belt
     if not (synthetic or preload):
         return source
     cube = KeptCube(source.cube)
@@ -158,7 +158,7 @@ def endless_feed(sources: Sequence[Source]) -> Feed:
                 f"One endless stream cannot join {first.name} ({_line_type(first)}) "
                 f"and {cube.info.name} ({_line_type(cube.info)})."
             )
-    if len(cubes) == 1 and isinstance(cubes[0], BeltCube):
+    if len(cubes) == 1 and isinstance(cubes[0], PresetCube) and cubes[0].is_belt:
         cubes[0].grow(sys.maxsize)  # new objects, in place of the same ones again
     info = replace(first, lines=None, georeference={})
     return Feed(info, period_s, None, partial(_paced, cubes, sys.maxsize, period_s))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from sensor_sim import BeltRecipe, BeltScene, SimulatorError
-from streamer.job.sources import BeltCube, Source
+from streamer.job.sources import PresetCube, Source
 from streamer.sensor.feeds import endless_feed
 
 SMALL = {"lines": 120, "samples": 64, "bands": 32, "stretch_lines": 60}
@@ -36,7 +36,7 @@ def test_the_objects_are_the_labelled_pixels_also_past_the_end(seed):
 
 def test_an_endless_belt_goes_on_with_new_lines():
     belt = BeltScene(BeltRecipe(**SMALL))
-    feed = endless_feed([Source(BeltCube(belt), 1e-6, None)])
+    feed = endless_feed([Source(PresetCube(belt), 1e-6, None)])
     sent = np.array([line for line, _, _ in islice(feed.lines(threading.Event()), 240)])
     assert np.array_equal(sent[100:], belt.read(100, 240))
     assert not np.array_equal(belt.labels(0, 120), belt.labels(120, 240))

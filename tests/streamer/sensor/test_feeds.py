@@ -9,7 +9,7 @@ import pytest
 from sensor_sim import SceneRecipe, SyntheticScene
 from streamer.errors import InputError
 from streamer.formats import ArrayCube
-from streamer.job.sources import Source, SyntheticCube, open_source
+from streamer.job.sources import PresetCube, Source, open_source
 from streamer.sensor.feeds import endless_feed, loading, open_sources, prepared, scene_feeds
 from tests.streamer.formats.samples import random_cube
 from tests.systems import needs_posix
@@ -108,7 +108,7 @@ class CountingScene(SyntheticScene):
         return super().read(start, stop)
 
     def prepared(self, speed=1):
-        return prepared(Source(SyntheticCube(self), self.recipe.period_s / speed, None), False)
+        return prepared(Source(PresetCube(self), self.recipe.period_s / speed, None), False)
 
 
 @pytest.mark.parametrize(("speed", "ahead"), [(1, 0), (2, 40)])
