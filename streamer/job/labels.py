@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from gpu_stages.settings import MAX_ENDMEMBERS
-from streamer.errors import InputError
+from streamer.errors import InputError, suggestion
 from streamer.formats.cells import BLANK, MAX_SMALL_BYTES, NUMBER, Table
 from streamer.formats.spectra.table_layout import TOTAL, ends_with_sums
 from streamer.formats.spectra.wide_table import unquoted
@@ -111,8 +111,13 @@ def parse_rectangle(text: str) -> Rectangle:
     return one_line(found[1]), int(found[2]), int(found[3]), int(found[4]), int(found[5])
 
 
-def read_rectangles(path: Path, notes: list[str]) -> list[Rectangle]:
-    """A table with the columns name, first_row, last_row, first_sample and last_sample."""
+def read_rectangles(
+    path: Path, notes: list[str], quantities: Sequence[str] = ()
+) -> tuple[list[Rectangle], dict[str, np.ndarray]]:
+    """A table with the columns name, first_row, last_row, first_sample and last_sample.
+
+    Also gives each quantity's column (n,), with NaN for an empty cell.
+    """
     table = Table(path, read_utf8(path, MAX_SMALL_BYTES, notes))
     keys = ([re.sub(r"\W+", "_", text.lower()) for text in texts] for texts in table.texts())
     wanted = "name", *_BOUNDS
@@ -140,4 +145,21 @@ def read_rectangles(path: Path, notes: list[str]) -> list[Rectangle]:
             f"Line {body.lines[is_bad.argmax()]} of {path} needs a name and four whole numbers."
         )
     names = (unquoted(name) for _, name in compress(texts, is_kept))
-    return list(zip(names, *bounds.astype(int).T.tolist(), strict=True))
+    headings = table.row(start)
+    rows = start + 1 + np.flatnonzero(is_kept)
+    values = {}
+    for name in quantities:
+        column = headings.index(heading_of(name, headings, path))
+        values[name] = table[rows, [column]].values().ravel()
+    return list(zip(names, *bounds.astype(int).T.tolist(), strict=True)), values
+
+
+def heading_of(quantity: str, headings: list[str], file: object) -> str:
+    """Case aside, and with or without a unit in brackets."""
+    for trimmed in "$", r"\s*[(\[].*":
+        for heading in headings:
+            if re.sub(trimmed, "", heading).casefold() == quantity.casefold():
+                return heading
+    raise InputError(
+        f"{file} has no column of numbers {quantity!r}{suggestion(quantity, headings)}"
+    )

@@ -14,16 +14,14 @@ from gpu_stages.core.blocked_scene import BlockedScene
 from gpu_stages.core.solver import Solver
 from gpu_stages.inspection.sampling import gather, spread
 from gpu_stages.settings import MAX_ENDMEMBERS
-from streamer.errors import InputError, suggestion
+from streamer.errors import InputError
 from streamer.formats import Cube, Spectra
-from streamer.formats.cells import MAX_SMALL_BYTES, Table
 from streamer.formats.cubes.cube import ArrayCube
 from streamer.formats.readers import holds_spectra
-from streamer.formats.text import read_utf8
 from streamer.formats.wavelengths import unit_unless_stated
 from streamer.job.known_materials import by_class
 from streamer.job.known_spectra import paths_in
-from streamer.job.labels import Labels, Rectangle, parse_rectangle, read_rectangles
+from streamer.job.labels import Labels, Rectangle, heading_of, parse_rectangle, read_rectangles
 from streamer.job.sources import open_source
 
 ONE_CLASS = "sample"  # of objects that have a quantity, and a name each
@@ -33,7 +31,6 @@ LEAST_OBJECT = 4  # pixels
 _SURELY_CLASSES = 4  # so few names are too few samples for a regression
 _EDGE_PIXELS = 4000
 _OBJECT_COLUMN = r"(object|sample|piece|specimen)([ _]?(id|no|number|name))?|id"
-_BOUNDS = "first_row", "last_row", "first_sample", "last_sample"
 _CORNERS = np.ones((3, 3), bool)
 
 
@@ -84,8 +81,10 @@ class Recording:
         labels = Labels(np.zeros(shape, np.int16), [])
         if self.labels:
             labels = Labels.of_image(self.labels, self.names, shape, cube.info)
-        listed = read_rectangles(self.regions, labels.notes) if self.regions else []
-        values = _rectangle_values(self.regions, listed, quantities) if self.regions else {}
+        listed: list[Rectangle] = []
+        values: dict[str, Doubles] = {}
+        if self.regions:
+            listed, values = read_rectangles(self.regions, labels.notes, quantities)
         names = self._class_names([each[0] for each in listed], values, labels.notes)
         listed = [(name, *each[1:]) for name, each in zip(names, listed, strict=True)]
         listed += map(parse_rectangle, self.rectangles)
@@ -110,7 +109,7 @@ class Recording:
     def marks_of_table(self, table: Spectra, quantities: Sequence[str]) -> Marks:
         """Each spectrum is an object, unless a column such as `object` or `sample` joins some."""
         numbers = {heading: np.array(x, float) for heading, x in table.quantities.items()}
-        values = {x: numbers[_heading_of(x, list(numbers), self.file)] for x in quantities}
+        values = {x: numbers[heading_of(x, list(numbers), self.file)] for x in quantities}
         classified = by_class(table, self.class_column)
         notes = list(classified.notes)
         names = self._class_names(classified.names, values, notes)
@@ -176,31 +175,3 @@ class Recording:
             return list(names)
         notes.append(f"Few measured objects share a name, so all are of one class, {ONE_CLASS!r}.")
         return [ONE_CLASS if has else name for name, has in zip(names, measured, strict=True)]
-
-
-def _heading_of(quantity: str, headings: list[str], file: object) -> str:
-    """Case aside, and with or without a unit in brackets."""
-    for trimmed in "$", r"\s*[(\[].*":
-        for heading in headings:
-            if re.sub(trimmed, "", heading).casefold() == quantity.casefold():
-                return heading
-    raise InputError(
-        f"{file} has no column of numbers {quantity!r}{suggestion(quantity, headings)}"
-    )
-
-
-def _rectangle_values(
-    path: Path, rectangles: list[Rectangle], quantities: Sequence[str]
-) -> dict[str, Doubles]:
-    """Of the rectangles that were read from this table. An empty cell is NaN."""
-    if not quantities:
-        return {}
-    table = Table(path, read_utf8(path, MAX_SMALL_BYTES, []))
-    keys = ([re.sub(r"\W+", "_", text.lower()) for text in texts] for texts in table.texts())
-    start, header = next((place, own) for place, own in enumerate(keys) if set(_BOUNDS) <= set(own))
-    body, headings = table[start + 1 :, :], table.row(start)
-    bounds = list(map(tuple, body[:, list(map(header.index, _BOUNDS))].rough().tolist()))
-    rows = {box: row for row, box in enumerate(bounds)}
-    body = body[[rows[each[1:]] for each in rectangles], :]
-    columns = {name: headings.index(_heading_of(name, headings, path)) for name in quantities}
-    return {name: body[:, [column]].values().ravel() for name, column in columns.items()}

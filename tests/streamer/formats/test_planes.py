@@ -214,7 +214,7 @@ def test_rectangles_are_accepted_up_to_their_limit(tmp_path, monkeypatch):
     monkeypatch.setattr("streamer.job.labels.MOST_RECTANGLES", 3)
     text = "Marked in May\nname,first_row,last_row,first_sample,last_sample\n" + "a,1,2,1,2\n" * 3
     (path := tmp_path / "r.csv").write_text(text)
-    assert len(read_rectangles(path, [])) == 3
+    assert len(read_rectangles(path, [])[0]) == 3
     path.write_text(text + "a,1,2,1,2\n")
     with pytest.raises(InputError, match="3 rectangles at most"):
         read_rectangles(path, [])
