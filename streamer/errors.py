@@ -1,6 +1,6 @@
 """Failures that end in one sentence for the user instead of a traceback."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from enum import IntEnum
 
 
@@ -18,6 +18,11 @@ def suggestion(name: str, known: Iterable[str]) -> str:
 
     close = get_close_matches(name, sorted(known), 1)
     return f"; did you mean {close[0]!r}?" if close else "."
+
+
+def first_few(items: Sequence[object], most: int = 8) -> str:
+    """A list for a sentence, which ends in dots if there are more."""
+    return ", ".join(map(str, items[:most])) + ", ..." * (len(items) > most)
 
 
 class ExitCode(IntEnum):

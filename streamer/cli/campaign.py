@@ -14,15 +14,13 @@ from streamer.campaign.inputs import find_inputs
 from streamer.campaign.plan import FileOutcome, LocalExecutor, Plan
 from streamer.campaign.runner import unmix_all
 from streamer.cli import complain
-from streamer.errors import StreamerError, gravest
+from streamer.errors import StreamerError, first_few, gravest
 from streamer.formats import check_writable, sweep_stale
 from streamer.job.pipeline import Pipeline
 from streamer.job.progress import ProgressBar
 from streamer.products.event_records import collect_events
 from streamer.reports.picture_process import lacks_pictures
 from streamer.reports.wording import counted
-
-_LISTED = 5
 
 
 def run_campaign(
@@ -38,8 +36,7 @@ def run_campaign(
     pipeline = Pipeline(**options, axes=plan.reading["axes"])
     inputs = find_inputs(files, plan.named_files.values(), plan.reading["shape"])
     if others := inputs.passed_over:
-        listed = ", ".join(map(str, others[:_LISTED])) + ", ..." * (len(others) > _LISTED)
-        _say(f"passed over {counted(len(others), 'file')} with no scene: {listed}")
+        _say(f"passed over {counted(len(others), 'file')} with no scene: {first_few(others, 5)}")
     barren = [FileOutcome.failed(*pair) for pair in inputs.barren.items()]
     check_writable(plan.out)
     sweep_stale(plan.out)

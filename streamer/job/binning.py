@@ -10,9 +10,10 @@ from numpy.typing import DTypeLike
 
 from gpu_stages.arrays import Raw
 from gpu_stages.core.binning import BandGroups, binned_dtype
-from gpu_stages.core.cleaning import KERNEL_DTYPES, Calibration, CleaningRule, kernel_dtype
+from gpu_stages.core.cleaning import KERNEL_DTYPES, Calibration, kernel_dtype
 from gpu_stages.errors import UnmixingError
 from streamer.formats import Cube
+from streamer.formats.cubes.cube import rule_of
 from streamer.scene_info import SceneInfo
 
 _VALUES_AT_A_TIME = 2**20  # that are read, so that they are binned while in the cache
@@ -32,10 +33,7 @@ class BinnedInfo(SceneInfo):
 
     @cached_property
     def _limits(self) -> Raw:
-        source = self.source
-        return CleaningRule.declared(
-            1, 1, source.dtype, ignore_value=source.ignore_value, saturation=self.saturation
-        ).limits
+        return rule_of(self.source, saturation=self.saturation).limits
 
     def binned(self, raw: Raw, out: Raw | None = None) -> Raw:
         """A line (samples, bands) of this scene, from one of its source."""

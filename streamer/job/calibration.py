@@ -12,12 +12,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpu_stages.arrays import Doubles, Flags
-from gpu_stages.core.cleaning import Calibration, CleaningRule
+from gpu_stages.core.cleaning import Calibration
 from gpu_stages.final.checks import ResultWarning
 from gpu_stages.inspection.references import MeanFrame, mean_frame, usable_span
 from streamer.errors import InputError
 from streamer.formats import Cube
 from streamer.formats.axes import AxisOrder, parse_axes
+from streamer.formats.cubes.cube import rule_of
 from streamer.formats.readers import open_frames
 from streamer.scene_info import SceneInfo
 
@@ -83,15 +84,8 @@ class References:
             self.on(infos[0])  # to refuse them before any scene, if they are swapped
 
     def _read(self, kind: str, given: FileOrArray, cube: Cube) -> Reference:
-        info = cube.info
-        rule = CleaningRule.declared(
-            info.samples,
-            info.bands,
-            info.dtype,
-            ignore_value=info.ignore_value,
-            saturation=self._saturation,
-        )
-        return Reference(given, info, mean_frame(cube.read, cube.lines, rule, kind == "white"))
+        rule = rule_of(cube.info, saturation=self._saturation)
+        return Reference(given, cube.info, mean_frame(cube.read, cube.lines, rule, kind == "white"))
 
     def _fitted(self, kind: str, shape: tuple[int, int], notes: list[str]) -> Reference:
         """Read again with its axes in another order, if only that gives it the scene's size."""

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from deadlines import printable
-from gpu_stages.core.cleaning import CleaningRule
 from gpu_stages.inspection.references import median
-from streamer.errors import InputError
+from streamer.errors import InputError, first_few
 from streamer.formats import Cube, Spectra, read_spectra
+from streamer.formats.cubes.cube import rule_of
 from streamer.formats.geo import georeference
 from streamer.formats.readers import format_in_words, holds_spectra
 from streamer.formats.text import one_line
@@ -21,7 +21,6 @@ from streamer.job.mask import Mask
 from streamer.job.sources import open_source
 
 _SAMPLED_LINES = 8
-_SHOWN_ITEMS = 8
 
 
 def describe(
@@ -62,16 +61,16 @@ def in_words(facts: dict[str, Any]) -> str:
     rows = {"format": facts["format"]}
     if "names" in facts:
         rows["size"] = f"{len(facts['names'])} spectra x {facts['bands']} bands"
-        rows["names"] = _some(facts["names"])
-        rows["columns"] = _some(facts["columns"]) or None
-        rows["quantities"] = _some(facts["quantities"]) or None
+        rows["names"] = first_few(facts["names"])
+        rows["columns"] = first_few(facts["columns"]) or None
+        rows["quantities"] = first_few(facts["quantities"]) or None
     else:
         rows["size"] = "{lines} lines x {samples} samples x {bands} bands, {dtype}".format(**facts)
         rows["exposure"] = facts["exposure"]
         rows["ignore value"] = facts["ignore_value"]
         rows["georeference"] = georeference.in_words(facts["georeference"]) or None
     rows["wavelengths"] = f"{min(centres):g} to {max(centres):g} nm" if centres else "none"
-    rows["bad bands"] = f"{len(bad)}: {_some(bad)}" if bad else None
+    rows["bad bands"] = f"{len(bad)}: {first_few(bad)}" if bad else None
     if "bands_in_use" in facts:
         rows["bands in use"] = _counted(facts["bands_in_use"])
     rows["masked pixels"] = facts.get("masked_pixels")
@@ -106,10 +105,8 @@ def _chosen(cube: Cube, bands: str | None, mask: Path | None) -> dict[str, Any]:
 
 
 def _of_references(references: References, cube: Cube) -> dict[str, Any]:
-    info, found = cube.info, references.on(cube.info)
-    rule = CleaningRule.declared(
-        info.samples, info.bands, info.dtype, calibration=found.calibration
-    )
+    found = references.on(cube.info)
+    rule = rule_of(cube.info, calibration=found.calibration)
     facts: dict[str, Any] = {
         "filled_elements": len(rule.repair.places) if rule.repair else 0,
         "blind_columns": np.flatnonzero(~rule.columns).tolist(),
@@ -139,10 +136,7 @@ def _of_spectra(spectra: Spectra) -> dict[str, Any]:
 
 def _sampled(cube: Cube) -> dict[str, Any]:
     """The range of a few lines shows a wrong byte order or scale at a glance."""
-    info = cube.info
-    cleaning = CleaningRule.declared(
-        info.samples, info.bands, info.dtype, ignore_value=info.ignore_value
-    )
+    cleaning = rule_of(cube.info)
     rows = sorted({*np.linspace(0, cube.lines - 1, _SAMPLED_LINES, dtype=int).tolist()})
     values = np.concatenate([cube.read(row, row + 1) for row in rows])
     return {"sampled_lines": len(rows), "value_range": _range(values[cleaning.sound(values)])}
@@ -150,7 +144,3 @@ def _sampled(cube: Cube) -> dict[str, Any]:
 
 def _range(values: np.ndarray) -> list[float] | None:
     return [float(values.min()), float(values.max())] if values.size else None
-
-
-def _some(items: list[Any]) -> str:
-    return ", ".join(map(str, items[:_SHOWN_ITEMS])) + ", ..." * (len(items) > _SHOWN_ITEMS)

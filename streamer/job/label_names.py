@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from gpu_stages.settings import MAX_ENDMEMBERS
-from streamer.errors import InputError
+from streamer.errors import InputError, first_few
 from streamer.formats.planes.plane import Plane
 from streamer.formats.text import one_line, read_text
 
@@ -82,7 +82,7 @@ def class_names(plane: Plane, names: list[str], notes: list[str]) -> tuple[dict[
     if left := [x[0] for value, x in keys.items() if value not in called]:
         notes.append(f"--names leaves out {', '.join(left)}, which are taken as no label.")
     if absent := [x for key, x in given.items() if not any(key in y for y in keys.values())]:
-        notes.append(f"The label image has no pixel of {', '.join(absent[:8])}.")
+        notes.append(f"The label image has no pixel of {first_few(absent)}.")
     if listed and plane.colours:
         shown = ", ".join(f"{name} is {keys[value][-1]}" for value, name in called.items())
         notes.append(f"By the picture's palette, {shown}.")

@@ -28,7 +28,7 @@ from gpu_stages.stage_options import ANOMALY_RATE
 from gpu_stages.stages.protocol import SceneFacts
 from streamer.errors import InputError, suggestion
 from streamer.formats import Cube
-from streamer.formats.cubes.cube import HeldCube, NarrowCube
+from streamer.formats.cubes.cube import HeldCube, NarrowCube, rule_of
 from streamer.formats.cubes.lazy_lines import LazyLines
 from streamer.formats.extras import require
 from streamer.job.backend_choice import BackendChooser, LineWork
@@ -167,15 +167,8 @@ class Pipeline:
         calibration = self.references.on(unbinned(info)).calibration
         if calibration and isinstance(info, BinnedInfo):
             calibration = info.calibration(calibration)
-        return CleaningRule.declared(
-            info.samples,
-            info.bands,
-            info.dtype,
-            good_bands=used,
-            ignore_value=info.ignore_value,
-            saturation=self.settings.saturation,
-            calibration=calibration,
-        )
+        saturation = self.settings.saturation
+        return rule_of(info, good_bands=used, saturation=saturation, calibration=calibration)
 
     def calibrated(self, info: SceneInfo) -> SceneInfo:
         """The scene as the stages see it, and so the units of its endmembers."""

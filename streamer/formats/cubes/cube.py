@@ -2,11 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gpu_stages.core.cleaning import CleaningRule
 from streamer.errors import InputError
 from streamer.formats.cubes.reorder import to_pixel_order
 from streamer.formats.geo.geolocation import OwnGeolocation
@@ -144,6 +145,12 @@ def check_cube(source: str, shape: tuple[int, ...], dtype: np.dtype) -> None:
         raise InputError(
             f"{source} has lines of {line_bytes} bytes; the limit is {MAX_LINE_BYTES}."
         )
+
+
+def rule_of(info: SceneInfo, **more: Any) -> CleaningRule:
+    """What a scene's description declares, with more keywords of CleaningRule.declared."""
+    shape = info.samples, info.bands
+    return CleaningRule.declared(*shape, info.dtype, ignore_value=info.ignore_value, **more)
 
 
 def working_dtype(stored: np.dtype) -> np.dtype:

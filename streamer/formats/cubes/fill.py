@@ -6,7 +6,7 @@ import numpy as np
 
 from gpu_stages.core.cleaning import FEWEST_BANDS, CleaningRule
 from gpu_stages.core.data_quality import FEWEST_CLIPPED, FILL_MARKS, FULL_COUNTS
-from streamer.formats.cubes.cube import Cube
+from streamer.formats.cubes.cube import Cube, rule_of
 
 _HIGHEST_WHOLE_FILL = -50  # AVIRIS's; counts nearer to 0 also occur as noise
 _SIGNED_SHARE = 0.05  # of the values are negative in data with signs, such as centred data
@@ -26,9 +26,8 @@ def find_fill(cube: Cube) -> None:
     if _declare_fill(cube, pixels[suspects]):
         return
     unlit = ~(pixels > 0).any(axis=1)
-    if (unlit & suspects).any() and np.sum(pixels[~unlit] < 0) < _SIGNED_SHARE * pixels[
-        ~unlit
-    ].size:
+    lit = pixels[~unlit]
+    if (unlit & suspects).any() and np.sum(lit < 0) < _SIGNED_SHARE * lit.size:
         cube.notes.append("Some pixels have no positive value, and are taken as no data.")
 
 
@@ -37,17 +36,10 @@ def stored_rule(cube: Cube) -> CleaningRule:
     pixels = _some_pixels(cube)
     if cube.info.bands >= FEWEST_BANDS:
         _declare_fill(cube, pixels[_suspects(cube, pixels)])
-    rule = _rule_of(cube)
+    rule = rule_of(cube.info)
     peak = pixels.max(where=rule.sound(pixels), initial=0)
     is_clipped = peak in FULL_COUNTS and np.sum(pixels == peak) >= FEWEST_CLIPPED
     return rule.saturating_at(peak) if is_clipped else rule
-
-
-def _rule_of(cube: Cube) -> CleaningRule:
-    info = cube.info
-    return CleaningRule.declared(
-        info.samples, info.bands, info.dtype, ignore_value=info.ignore_value
-    )
 
 
 def _some_pixels(cube: Cube) -> np.ndarray:
@@ -58,7 +50,7 @@ def _some_pixels(cube: Cube) -> np.ndarray:
 def _suspects(cube: Cube, pixels: np.ndarray) -> np.ndarray:
     levels = pixels[:, cube.info.bands // 2]
     negative = levels < 0 if pixels.dtype.kind == "f" else levels <= _HIGHEST_WHOLE_FILL
-    return (negative | np.isin(levels, FILL_MARKS)) & _rule_of(cube).sound(levels)
+    return (negative | np.isin(levels, FILL_MARKS)) & rule_of(cube.info).sound(levels)
 
 
 def _declare_fill(cube: Cube, suspects: np.ndarray) -> bool:

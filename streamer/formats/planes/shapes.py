@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamer.errors import InputError
+from streamer.errors import InputError, first_few
 from streamer.formats.extras import require
 from streamer.formats.geo import gdal, georeference
 from streamer.formats.planes.plane import Grid, Plane
@@ -48,7 +48,7 @@ def read_shapes(path: Path, part: str | None, scene: SceneInfo, is_mask: bool) -
     if not values.any():
         raise InputError(f"No shape in {path} covers a pixel of the scene: they lie elsewhere.")
     if absent := [names[x] for x in np.setdiff1d(range(1, len(names)), values)]:
-        notes.append(f"The shapes of {', '.join(absent[:8])} cover no pixel of the scene.")
+        notes.append(f"The shapes of {first_few(absent)} cover no pixel of the scene.")
     return Plane(values, np.zeros(values.shape, bool), tuple(names), notes=tuple(notes))
 
 

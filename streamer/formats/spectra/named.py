@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from gpu_stages.core.cleaning import USUAL_FILL
 from gpu_stages.spectra.library import ascending, resample
 from gpu_stages.spectra.scale import scale_by_size
 from streamer.errors import InputError
@@ -12,7 +13,6 @@ from streamer.errors import InputError
 MOST_VALUES = 2**25  # of spectra on differing grids, when they are put together
 _MOST_NOTES = 8
 _LARGEST = 1e30  # USGS libraries mark a missing value with -1.23e34, and NetCDF with 9.97e36
-_USUAL_FILL = -9999
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +33,7 @@ class Spectra:
 def without_fill(stored: np.ndarray, copy: bool = True) -> np.ndarray:
     """In float64, with NaN for infinities and for the usual marks of a missing value."""
     values = stored.astype(np.float64, copy=copy)
-    values[(values > _LARGEST) | (values < -_LARGEST) | (values == _USUAL_FILL)] = np.nan
+    values[(values > _LARGEST) | (values < -_LARGEST) | (values == USUAL_FILL)] = np.nan
     return values
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamer.errors import first_few
 from streamer.formats.cells import NUMBER, WORD, Table
 from streamer.formats.spectra.table_layout import (
     ABSORBANCE,
@@ -76,9 +77,8 @@ def read_wide_table(table: Table, notes: list[str]) -> WideTable | None:
         if np.sum(body.kinds[:, column] >= NUMBER) > np.sum(body.kinds[:, column] == WORD)
     }
     if rest := [heading for column, heading in others.items() if column != named]:
-        listed = ", ".join(rest[:4]) + ", ..." * (len(rest) > 4)
         source = f"The names are those under {others[named]}. " if named in others else ""
-        notes.append(f"{source}These are not bands: {listed}.")
+        notes.append(f"{source}These are not bands: {first_few(rest, 4)}.")
     axis = bands.series
     for heading, values in columns.items():
         if re.fullmatch("wave.*units?", heading.lower()):
