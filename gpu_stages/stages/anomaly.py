@@ -1,4 +1,4 @@
-"""Pixels that are unlike the background. docs/events.md gives the method.
+"""Pixels that are unlike the background. docs/algorithms.md gives the method.
 
 The plain method is RX (Reed and Yu 1990): (x - mean)' inverse(covariance) (x - mean).
 """
