@@ -7,6 +7,7 @@ import os
 import re
 import sys
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ from spectral.algorithms.continuum import remove_continuum
 
 import streamer
 from benchmarks.accuracy import markdown
+from gpu_stages import UnmixingWarning
 from gpu_stages.spectra.library import resample
 from sensor_sim import PRESETS, SyntheticScene
 from streamer.formats.readers import read_spectra
@@ -126,6 +128,7 @@ def speed(data):
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", UnmixingWarning)
     folder = Path(sys.argv[1] if len(sys.argv) > 1 else os.environ["HSI_DATA"])
     for table in [x for x in (names, speed) if x.__name__ in sys.argv[2:]] or (names, speed):
         print(markdown(table(folder)), end="\n\n", flush=True)

@@ -1,6 +1,7 @@
 """Whether a library's spectrum is near enough to an endmember to give it its name."""
 
 from collections.abc import Sequence
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -59,33 +60,35 @@ def evidence_of(
     return Evidence(rows, fits, overruled, doubted & (by_angle >= 0))
 
 
-def accepted(
-    found: Comparison,
-    library: Doubles,
-    names: Sequence[str],
-    used_bands: Flags,
-    degrees: float | None,
-    brightness: tuple[float, float] | None,
-) -> Indices:
-    """(p,) for each endmember, the column of `found` that names it, or -1.
+class AngleLimits:
+    """How far a match by angle may be, for a library (n, bands) in the used bands.
 
-    That is the nearest spectrum of library (n, bands) whose gain lies within `brightness`, if its
-    angle is at most `degrees`. Without `degrees`, the library itself sets the limit.
+    Live names ask again and again, so each spectrum's limit is kept once it is known.
     """
-    angles = found.degrees * found.handicaps
-    if brightness:
-        least, most = brightness
-        # Lakes differ many times over in what little they reflect, so the dark may be darker.
-        levels = np.nanmean(library[found.rows][:, used_bands], axis=1)
-        is_dark = levels < levels.max() / BRIGHTNESS_LIMIT
-        is_lit = found.gains >= np.where(is_dark, least / BRIGHTNESS_LIMIT, least)
-        angles = np.where(is_lit & (found.gains <= most), angles, np.inf)
-    best = angles.argmin(axis=1)
-    if degrees is None:
-        limits = [_limit(library, names, used_bands, row) for row in found.rows[best].tolist()]
-    else:
-        limits = [degrees] * len(best)
-    return np.where(angles.min(axis=1) <= limits, best, -1)
+
+    def __init__(self, library: Doubles, names: Sequence[str], used_bands: Flags) -> None:
+        self._limit = cache(partial(_limit, library, names, used_bands))
+        values = library[:, used_bands]
+        levels = np.nansum(values, axis=1) / np.maximum(np.isfinite(values).sum(axis=1), 1)
+        self._is_dark = levels < levels.max() / BRIGHTNESS_LIMIT
+
+    def accepted(
+        self, found: Comparison, degrees: float | None, brightness: tuple[float, float] | None
+    ) -> Indices:
+        """(p,) for each endmember, the column of `found` that names it, or -1.
+
+        That is the nearest spectrum whose gain lies within `brightness`, if its angle is at most
+        `degrees`. Without `degrees`, the library itself sets the limit.
+        """
+        angles = found.degrees * found.handicaps
+        if brightness:
+            least, most = brightness
+            # Lakes differ many times over in what little they reflect, so the dark may be darker.
+            floors = np.where(self._is_dark[found.rows], least / BRIGHTNESS_LIMIT, least)
+            angles = np.where((found.gains >= floors) & (found.gains <= most), angles, np.inf)
+        best = angles.argmin(axis=1)
+        limits = [degrees or self._limit(row) for row in found.rows[best].tolist()]
+        return np.where(angles.min(axis=1) <= limits, best, -1)
 
 
 def _limit(library: Doubles, names: Sequence[str], used_bands: Flags, row: int) -> float:

@@ -104,9 +104,11 @@ class GivenSpectra:
             choices["library"] = self.library.named_spectra(info)
         return choices
 
-    def naming_for(self, info: SceneInfo, spectra: Doubles, used: Flags) -> Naming:
+    def naming_for(
+        self, info: SceneInfo, spectra: Doubles, used: Flags, warns: bool = True
+    ) -> Naming:
         if self.library:
-            return self.library.name(info, spectra, used)
+            return self.library.name(info, spectra, used, warns)
         if self.fixed:
             return self.fixed.naming()
         return Naming.numbered(len(spectra))

@@ -22,7 +22,7 @@ from gpu_stages.spectra.absorptions import ALL_WINDOWS, INFRARED, Absorptions, W
 from gpu_stages.spectra.cover import covers_of
 from gpu_stages.spectra.library import compare, resample
 from gpu_stages.spectra.materials import named_rows
-from gpu_stages.spectra.naming import BRIGHTNESS_LIMIT, MATCHES, UNKNOWN, accepted, evidence_of
+from gpu_stages.spectra.naming import BRIGHTNESS_LIMIT, MATCHES, UNKNOWN, AngleLimits, evidence_of
 from gpu_stages.spectra.scale import BRIGHTEST_REFLECTANCE, scale_by_size
 from gpu_stages.stages.protocol import NamedSpectra
 from streamer.errors import InputError
@@ -134,26 +134,30 @@ class Library(_KnownSpectra):
         self._angle, self._brightness = match_limits(angle, brightness)
         self.match = checked("--match", match, str, Declaration("", choices=MATCHES))
         self._reflectance_scale = None if self._is_normalised() else self._own_scale()
+        self._limits = lru_cache(4)(self._new_limits)
         self._absorptions = lru_cache(8)(self._new_absorptions)
 
     def named_spectra(self, info: SceneInfo) -> NamedSpectra:
         return NamedSpectra(self.spectra.names, self.on_bands_of(info))
 
-    def name(self, info: SceneInfo, found: Doubles, used: Flags) -> Naming:
+    def name(self, info: SceneInfo, found: Doubles, used: Flags, warns: bool = True) -> Naming:
         """Each endmember (p, bands) is called after the spectrum that matches it, if one does.
 
         info describes the scene after calibration, as the endmembers are.
         """
         known, library = self.named_spectra(info)
+        used = used & np.isfinite(found).all(axis=0)
+        grid = self._grid_of(info)
         comparison = compare(found, used, library)
         gains = self._gains(info, found[:, used])
-        columns = accepted(comparison, library, known, used, self._angle, gains)
+        columns = self._limits(grid, used.tobytes()).accepted(comparison, self._angle, gains)
         by_angle = np.where(columns >= 0, comparison.rows[columns], -1)
 
-        used = used & np.isfinite(found).all(axis=0)
         found = np.where(used, found, 0)
-        bands = self._grid_of(info), info.wavelengths_nm, used.tobytes()
-        absorptions = (self._absorptions(*bands, windows) for windows in (INFRARED, ALL_WINDOWS))
+        absorptions: list[Absorptions | None] = [None, None]
+        if warns or self.match != "angle":
+            bands = grid, info.wavelengths_nm, used.tobytes()
+            absorptions = [self._absorptions(*bands, x) for x in (INFRARED, ALL_WINDOWS)]
         scale = info.reflectance_scale or scale_by_size(found[:, used])
         evidence = evidence_of(found, scale, by_angle, *absorptions)
         # All leaves have the same absorptions, and water shows none.
@@ -188,6 +192,9 @@ class Library(_KnownSpectra):
             if doubted[index] and not by_fit[index]
         }
         return Naming(distinct_names(names), nearest, labels, tuple(fits), matches, _warn(doubts))
+
+    def _new_limits(self, grid: tuple[Any, ...], used: bytes) -> AngleLimits:
+        return AngleLimits(self._resampled(*grid), self.spectra.names, np.frombuffer(used, bool))
 
     def _new_absorptions(
         self, grid: tuple[Any, ...], centres: Grid, used: bytes, windows: Windows

@@ -215,7 +215,8 @@ class Pipeline:
     def live_naming_for(self, info: SceneInfo, spectra: Doubles) -> Naming:
         """The same for a live model, which is 0 in unused bands. The rest may be too few."""
         with suppress(UnmixingError):
-            return self.naming_for(info, spectra, np.count_nonzero(spectra, axis=0) > 0)
+            used = np.count_nonzero(spectra, axis=0) > 0
+            return self.spectra.naming_for(self._as_compared(info), spectra, used, warns=False)
         return Naming.numbered(len(spectra))
 
     def notes_for(self, info: SceneInfo) -> list[str]:

@@ -5,10 +5,12 @@ import pytest
 
 import streamer
 from gpu_stages import OnlineUnmixer
+from gpu_stages.stages.protocol import NamedSpectra
 from sensor_sim import BeltRecipe, BeltScene
 from streamer.job.pipeline import Pipeline
 from streamer.scene_info import SceneInfo
 from tests.belt import with_bad_elements
+from tests.streamer.test_minerals import ALUNITE, LIBRARY, NM, SOIL, STAINED, scene_of
 from tests.taught import PINNED, laid
 
 BELT = BeltScene(BeltRecipe(lines=20, samples=32, bands=24, stretch_lines=20))
@@ -64,3 +66,16 @@ def test_a_model_with_a_quantity(backend, caplog):
     for name in "classes", "confidence", "moisture":
         for image in final.images[name], [result.outputs[name] for result in live]:
             np.testing.assert_allclose(image, wanted.images[name], atol=1e-3)
+
+
+def test_minerals_are_identified_as_on_the_cpu(backend, caplog):
+    cube = scene_of(STAINED * ALUNITE, LIBRARY["clay"], SOIL)
+    wanted = streamer.unmix(cube, 3, library=LIBRARY, wavelengths=NM, identify=True, backend="cpu")
+    library = NamedSpectra(tuple(LIBRARY), np.array([*LIBRARY.values()]))
+    unmixer = OnlineUnmixer(3, backend=backend, identify=True, library=library, wavelengths_nm=NM)
+    live = [result for line in cube for result in unmixer.push(line)]
+    final = unmixer.finish()
+    assert "GPU failed" not in caplog.text and final.backend == "cuda"
+    for name, image in wanted.images.items():
+        np.testing.assert_allclose(final.images[name], image, atol=2e-3)
+        np.testing.assert_allclose([result.outputs[name] for result in live], image, atol=2e-3)
