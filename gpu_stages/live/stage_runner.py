@@ -5,15 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpu_stages.arrays import Doubles, Raw
+from gpu_stages.arrays import Doubles, Flags, Raw
 from gpu_stages.choose_backend import cpu_backend
 from gpu_stages.core.backend import Backend, Clock
 from gpu_stages.core.blas import one_blas_thread
 from gpu_stages.core.block import Block
 from gpu_stages.core.cleaning import CleaningRule
-from gpu_stages.inspection.first_lines import guess_cleaning
+from gpu_stages.inspection.first_lines import guess_cleaning, guess_rule
 from gpu_stages.live.model import LiveModel
 from gpu_stages.live.result import LiveResult
+from gpu_stages.live.watch import LINES_A_LOOK, MOST_LINES_A_LOOK, CleaningWatch
 from gpu_stages.settings import Settings
 from gpu_stages.stages.background import RunningMoments
 from gpu_stages.stages.chain import StageChain, StageResults
@@ -46,7 +47,8 @@ class StageRunner:
         self.lights: dict[int, Doubles] = {}  # by row, a new light that holds from there on
         self._declared = declared
         self._count = settings.endmembers
-        self._cleaning: CleaningRule | None = None  # settled by the first line with data
+        self._cleaning: CleaningRule | None = None  # guessed from the first line with data
+        self._watch: CleaningWatch | None = None  # while that guess leaves columns out
         self._estimates = Estimates()
         self._model: LiveModel | None = None
         self._moments = RunningMoments(MEMORY_PIXELS, REFIT_LINES)
@@ -79,6 +81,10 @@ class StageRunner:
         line = np.ascontiguousarray(line, self._declared.limits.dtype)
         if self._cleaning is None and self._declared.valid(line).any():
             self._cleaning = guess_cleaning(cpu_backend(), self._declared, [line])[0]
+            if self.dead_columns().any():
+                self._watch = CleaningWatch(self._declared)
+        if self._watch is not None:
+            self._watch.note(line)
         block = Block(_Held([line]), 0, 1, 0, self._cleaning or self._declared, None, self.recent)
         lines = Lines(result.row, block, self.backend)
         while self.lights and (row := next(iter(self.lights))) <= result.row:
@@ -105,10 +111,13 @@ class StageRunner:
                 result.output_rows[name] = row
             result.events.extend(later.events)
         chain.seconds = {}
+        chain.is_warm |= result.model is not None or not chain.needs("endmembers")
 
     def upkeep(self, model: LiveModel | None, seconds: dict[str, float]) -> None:
         """Do now what the next line would otherwise wait for, and add each stage's seconds."""
         self.chain.seconds = seconds
+        if self._watch is not None and len(self._watch.lines) >= LINES_A_LOOK:
+            self._look_again(self._watch)
         before = self._estimates
         self._sum()
         if model is not None:
@@ -118,6 +127,10 @@ class StageRunner:
                 self.chain.fit(self._estimates)
         self.chain.prepare()
         self.chain.seconds = {}
+
+    def dead_columns(self) -> Flags:
+        """(samples,) those that the stages pass over, although they were not declared dead."""
+        return self._declared.columns & ~(self._cleaning or self._declared).columns
 
     def recalibrate(self, declared: CleaningRule) -> None:
         """See later lines through the calibration of this rule, which uses the same bands."""
@@ -132,6 +145,16 @@ class StageRunner:
         results = StageResults()
         self.chain.finish(results)
         return results
+
+    def _look_again(self, watch: CleaningWatch) -> None:
+        """Take back the columns that only seemed dead, as under a glint."""
+        assert self._cleaning
+        lines = watch.lines[-MOST_LINES_A_LOOK:]
+        if watch.look(self._cleaning) is self._declared:
+            alive = guess_rule(cpu_backend(), self._declared, lines).columns
+            self._cleaning = replace(self._cleaning, columns=self._cleaning.columns | alive)
+        if not self.dead_columns().any():
+            self._watch = None
 
     def _take_model(self, model: LiveModel) -> None:
         if model is self._model or not self.chain.needs("endmembers"):

@@ -180,6 +180,13 @@ class LiveUnmixer:
         """After the last line, the stages' delayed rows and the events of objects still open."""
         return self.stages.finish() if self.stages else StageResults()
 
+    def dead_columns(self) -> list[int]:
+        """Those that are left out just now, because the lines have shown them to be faulty."""
+        dead = self._declared.columns & ~self._cleaning.columns
+        if self.stages is not None:
+            dead |= self.stages.dead_columns()
+        return np.flatnonzero(dead).tolist()
+
     def memory(self) -> LiveMemory:
         """What another unmixer needs to go on with these materials."""
         return self._tracker.memory()

@@ -18,6 +18,7 @@ from gpu_stages.arrays import Flags, Raw
 from gpu_stages.core.backend import Clock
 from gpu_stages.core.stopwatch import listening
 from gpu_stages.errors import UnmixingError
+from gpu_stages.stages import hanging
 from gpu_stages.stages.protocol import Estimates, Event, Lines, Output, OutputRow, SceneFacts, Stage
 
 MAX_OUTPUTS = 16  # of one stage
@@ -69,15 +70,22 @@ class _Step:
 class _Guard:
     """Times what a stage does within it, and drops the stage if that raises."""
 
-    def __init__(self, chain: "StageChain", name: str) -> None:
-        self._chain, self._name, self._started = weakref.proxy(chain), name, 0.0
+    def __init__(self, chain: "StageChain", stage: Stage) -> None:
+        self._chain = weakref.proxy(chain)
+        self._name = stage.name
+        self._started = 0.0
+        self._may_hang = not type(stage).__module__.startswith("gpu_stages.")
 
     def __enter__(self) -> None:
         self._started = self._chain.clock()
         if watch := listening.get():  # as in the final pass
             watch.enter(self._name)
+        if self._may_hang:
+            hanging.running[threading.get_ident()] = hanging.Call(self._name, self._chain.is_warm)
 
     def __exit__(self, _: object, error: BaseException | None, __: object) -> bool:
+        if self._may_hang:
+            hanging.running.pop(threading.get_ident(), None)
         if watch := listening.get():
             watch.leave()
         chain, name = self._chain, self._name
@@ -99,6 +107,7 @@ class StageChain:
         self.failures: dict[str, str] = {}  # a sentence for each stage that was dropped
         self.seconds: dict[str, float] = {}  # by stage; the caller clears it
         self._samples, self.clock = scene.samples, clock
+        self.is_warm = False  # the caller says so, once a line has been through
         self._keep([])
         self._dropping = threading.Lock()
         self._recent: dict[int, tuple[Lines, Estimates]] = {}
@@ -109,8 +118,10 @@ class StageChain:
         self._snapshots: list[Snapshot] = []  # that await a stage
         for stage in stages:
             step = _Step(stage)
-            step.guard = _Guard(self, stage.name)
+            step.guard = _Guard(self, stage)
             with step.guard:
+                if stage.name in hanging.hung:
+                    raise UnmixingError(hanging.hung[stage.name])
                 step.stage = copy.deepcopy(stage)
                 self._start(step, replace(scene, outputs=tuple(self._all_outputs())))
         self._depth = max((x.lag + x.stage.delay_lines for x in self._steps), default=0)
@@ -435,7 +446,7 @@ def check_outputs(outputs: Sequence[Output], earlier: Sequence[Output]) -> None:
 
 
 def _cause_of(error: BaseException) -> str:
-    if isinstance(error, UnmixingError):
+    if isinstance(error, UnmixingError | hanging.Hung):
         return str(error)
     # The first frames are ours and the last may be NumPy's: the stage's own lie between.
     ours = str(Path(__file__).parent / "chain.py"), str(Path(__file__).parent / "protocol.py")

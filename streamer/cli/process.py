@@ -55,12 +55,15 @@ def command(connect: str, out: Path, record: Path | None, **values: Any) -> int:
     from streamer.processor.daemon import Processor
     from streamer.processor.observer import Observers
     from streamer.processor.options import Storage, Timing
+    from streamer.processor.watchdog import SystemdFeeder
     from streamer.telemetry.observers import observing
     from streamer.wire import Receiver, load_keys
 
     log = logging.getLogger(__name__)
     check_connectable(connect)  # now, as a first start compiles for a while
-    timing = Timing(values["max_late"], values["max_lag"], values["line_deadline"])
+    timing = Timing(
+        values["max_late"], values["max_lag"], values["line_deadline"], values["stage_timeout"]
+    )
     storage = Storage(
         out,
         memory_bytes=int(values["memory"] * 2**20),
@@ -99,7 +102,7 @@ def command(connect: str, out: Path, record: Path | None, **values: Any) -> int:
                 pipeline,
                 storage,
                 timing,
-                Observers(observers),
+                Observers([*observers, SystemdFeeder()]),
                 scenes=values["scenes"],
                 sensor_scenes=values["sensor_scenes"],
                 wavelengths=values["wavelengths"],

@@ -302,6 +302,13 @@ PROCESSOR = [
     ),
     Flag(
         "deadlines",
+        "--stage-timeout SECONDS",
+        "Drop a stage of your own that takes this long for one line.",
+        type=POSITIVE,
+        default=5.0,
+    ),
+    Flag(
+        "deadlines",
         "--max-lag SECONDS",
         "Put fresh lines before those that are this old, and mark old results as replayed.",
         type=POSITIVE,

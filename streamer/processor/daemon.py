@@ -21,6 +21,7 @@ from streamer.processor.observer import Observers, cause_of
 from streamer.processor.options import Storage, Timing
 from streamer.processor.stream import STOPPED, Stream
 from streamer.processor.stream_memory import StreamMemory
+from streamer.processor.watchdog import StageWatch
 from streamer.wire import (
     Line,
     Notice,
@@ -66,6 +67,7 @@ class Processor:
         self._wavelengths = wavelengths
         self._policy = policy_for(storage, observers)
         self._finisher = Finisher(self._policy, observers, receiver, lambda: bool(self._stream))
+        self._stage_watch = StageWatch(timing.stage_timeout_s, observers)
         self._finishing: deque[Future[ExitCode]] = deque()
         self._stream: Stream | None = None
         self._memory: StreamMemory | None = None
@@ -83,13 +85,15 @@ class Processor:
 
     def stop(self) -> None:
         """Write the scene in hand as far as it got, then return from run. Safe in a handler."""
-        self._stopping = self._asked_to_stop = True
+        self._stopping = self._asked_to_stop = self._stage_watch.stopping = True
         self._receiver.wake()
 
     def run(self) -> ExitCode:
         policy = self._policy
         with ExitStack() as threads:
             threads.enter_context(policy.holdups.watching())
+            if self._pipeline.settings.all_stages:
+                threads.enter_context(self._stage_watch.watching())
             if policy.storage.max_loss_s is not None:
                 threads.enter_context(policy.saver.running(policy.storage.max_loss_s))
             threads.callback(policy.disk.close)

@@ -16,6 +16,7 @@ from gpu_stages.stages.chain import Snapshot, StageResults
 from streamer.job.live_names import LiveNames
 from streamer.job.plan import ScenePlan
 from streamer.processor.archive.cuts import REORDER_ROWS
+from streamer.processor.archive.ledger import ranges_of
 from streamer.processor.archive.open_cut import OpenCut
 from streamer.processor.cut_state import CutState
 from streamer.processor.events import EventTeller
@@ -73,6 +74,7 @@ class LiveWork:
             if self.makes_events:
                 events.log.gaps.patience = patience
                 events.log.begin()
+        self._dead_columns: list[int] = []  # as last told
         self.is_heard = True  # by those who listen to lines
         self._observers = observers
         self._listeners = [x for x in observers if type(x).results is not Observer.results]
@@ -213,6 +215,21 @@ class LiveWork:
             self._saved = model, self._memory.carry.remembering(self.unmixer.memory())
         return self._saved[1] if self._saved else self._memory.carry
 
+    def tell_columns(self) -> None:
+        """Nothing is found in a column that is taken for dead, so say when that changes."""
+        dead = self.unmixer.dead_columns()
+        if dead == self._dead_columns or self.unmixer.model is None:
+            return
+        self._dead_columns = dead
+        text = "the columns that seemed dead are in use again"
+        if dead:
+            runs = ranges_of(np.array(dead))
+            listed = ", ".join(
+                f"{first}-{last}" if last > first else str(first) for first, last in runs
+            )
+            text = f"these columns seem dead, and are left out until they change: {listed}"
+        self._observers.notify("columns", f"{self._memory.info.name}: {text}.")
+
     def snapshot(self, row: int) -> Snapshot:
         """What the stages need for a replay from this row. No later line may have been taken."""
         return self._chain.snapshot(row) if self._chain else Snapshot(row)
@@ -242,6 +259,7 @@ class LiveWork:
             named = NamedModel.of_none(alike[0], cut.span.info.bands)
         elif named is None or cut.named_version != model.version:
             named = self.named(cut, model)
+            self.tell_columns()
         batch = LiveBatch(cut.span, named, lines, alike, ready - self._events.max_lag_s)
         for observer in self._listeners if self.is_heard else ():
             observer.results(batch)

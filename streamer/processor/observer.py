@@ -21,7 +21,15 @@ from streamer.scene_info import SceneInfo
 from streamer.wire import Line
 from streamer.wire.events import NoticeKind
 
-NOTICE_KINDS = (*get_args(NoticeKind), "error", "overload", "position", "replay", "stopping")
+NOTICE_KINDS = (
+    *get_args(NoticeKind),
+    "columns",
+    "error",
+    "overload",
+    "position",
+    "replay",
+    "stopping",
+)
 STATUS_LINES = 1200  # whose timings a status holds at least, for an observer that is new
 
 
@@ -119,6 +127,9 @@ class Observer:
     def notice(self, kind: str, text: str) -> None:
         """Of one of NOTICE_KINDS. Any thread."""
 
+    def stage_dropped(self, stage: str) -> None:
+        """Called once for a stage that has failed or hung. Any thread."""
+
     def finished(self, span: SceneSpan, outcome: SceneOutcome) -> None:
         """Called on the finisher's thread, once the data files and report.json are written."""
 
@@ -146,6 +157,8 @@ class Observers(list[Observer]):
         for name, text in failures.items():
             if name not in told and told.setdefault(name, text) is text:
                 self.fail(text)
+                for observer in self:
+                    observer.stage_dropped(name)
 
 
 def cause_of(error: Exception) -> str:

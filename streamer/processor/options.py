@@ -9,6 +9,7 @@ class Timing:
     max_late: float = 0.05  # the share of late lines that a scene may have
     max_lag_s: float = 1.0
     line_deadline_s: float | None = None
+    stage_timeout_s: float = 5.0
 
 
 @dataclass(frozen=True)

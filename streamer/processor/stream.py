@@ -135,6 +135,8 @@ class Stream:
 
     def tick(self) -> None:
         self._log.tick()
+        if self._live is not None:
+            self._live.tell_columns()
         self._positions.track.forgets = not self.backlog.jumps
         if self.makes_events and self._live is not None and not self.backlog.jumps:
             self._log.end_open(self._live.settled_row())

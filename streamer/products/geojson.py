@@ -86,8 +86,11 @@ class EventMap(RotatingLog):
     """The events' points, in a file that is whole GeoJSON after each append."""
 
     def append(self, records: Iterable[Mapping[str, Any]]) -> None:
-        if not (points := features(records)):
-            return
+        if points := features(records):
+            with self._alone():
+                self._append(points)
+
+    def _append(self, points: bytes) -> None:
         if self.path.exists() and not self._can_go_on():
             self._rotate()
         with self.path.open("r+b" if self.path.exists() else "wb", buffering=0) as file:

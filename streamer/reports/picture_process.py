@@ -54,7 +54,7 @@ class PictureProcess:
 
     def __init__(self) -> None:
         self._process: subprocess.Popen[bytes] | None = None
-        self._waiting: deque[Path] = deque()  # asked for, and not known to be drawn
+        self.waiting: deque[Path] = deque()  # asked for, and not known to be drawn
         self._behind = False
 
     def draw(self, folder: Path) -> None:
@@ -63,11 +63,11 @@ class PictureProcess:
             process = self._running()
             assert process.stdin is not None and process.stdout is not None
             for _ in read_waiting(process.stdout, MAX_WAITING):
-                self._waiting.popleft()
-            self._behind &= bool(self._waiting)
-            if len(self._waiting) < MAX_WAITING:
+                self.waiting.popleft()
+            self._behind &= bool(self.waiting)
+            if len(self.waiting) < MAX_WAITING:
                 process.stdin.write(os.fsencode(folder) + b"\0")  # the pipe has room for so few
-                self._waiting.append(folder)
+                self.waiting.append(folder)
             elif not self._behind:
                 self._behind = True
                 _warn(folder, f"scenes end faster than they can be drawn. {_REMEDY}")
@@ -80,7 +80,7 @@ class PictureProcess:
 
         if self._end_process():
             return
-        bare = [folder for folder in self._waiting if folder.is_dir() and lacks_pictures(folder)]
+        bare = [folder for folder in self.waiting if folder.is_dir() and lacks_pictures(folder)]
         for folder in bare:
             remove_unfinished_files(folder)
         if hurry and len(bare) > 1:
@@ -91,7 +91,7 @@ class PictureProcess:
     def _running(self) -> "subprocess.Popen[bytes]":
         if self._process is None or self._process.poll() is not None:
             self._end_process()
-            self._waiting.clear()
+            self.waiting.clear()
             self._process = start_module(__name__, bufsize=0, stdout=subprocess.PIPE)
             run_when_idle(self._process.pid)  # now, so that its imports delay no line
         return self._process

@@ -3,14 +3,15 @@
 import json
 import os
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
-from streamer.runtime.system import is_held_open
+from streamer.runtime.system import is_held_open, locking_folder
 
 ROTATE_BYTES = 4 * 2**20
 OLDER_FILES = 3  # NAME.1 is the newest of them
+_LOCK_PATIENCE_S = 1.0
 
 
 def json_text(value: Any) -> str:
@@ -31,10 +32,15 @@ class RotatingLog:
     def __init__(self, path: Path, rotate_bytes: float = ROTATE_BYTES) -> None:
         self.path = path
         self._rotate_bytes = rotate_bytes
+        self._patience_s = _LOCK_PATIENCE_S
 
     def append(self, records: Iterable[Mapping[str, Any]]) -> None:
         """In one write, so that a kill leaves whole lines. Raises OSError."""
         data = json_lines(records)
+        with self._alone():
+            self._append(data)
+
+    def _append(self, data: bytes) -> None:
         with suppress(FileNotFoundError):
             if self.path.stat().st_size >= self._rotate_bytes:
                 self._rotate()
@@ -53,6 +59,16 @@ class RotatingLog:
                     if wanted in line:
                         with suppress(ValueError):
                             yield json.loads(line)
+
+    @contextmanager
+    def _alone(self) -> Iterator[None]:
+        """Other processes may share the file. The lock is the folder's, as files are renamed.
+
+        One that was frozen while it held the lock is waited for only once.
+        """
+        with locking_folder(self.path.parent, self._patience_s) as is_ours:
+            self._patience_s = _LOCK_PATIENCE_S if is_ours else 0.0
+            yield
 
     def _mended(self, file: IO[bytes]) -> int:
         """The file's size, after ending a line that a power cut has left unfinished."""

@@ -39,6 +39,7 @@ _seeking: defaultdict[int, threading.Lock] = defaultdict(threading.Lock)  # by d
 # Windows renames nothing that is open, and virus scanners open each new file for a moment.
 _RENAME_TRIES = 40
 _RENAME_PAUSE_S = 0.05
+_LOCK_PAUSE_S = 1e-4
 
 
 def read_at(descriptor: int, buffers: Sequence[Any], position: int) -> int:
@@ -160,6 +161,31 @@ def lock(descriptor: int, wait: bool = True) -> None:
         fcntl.flock(descriptor, fcntl.LOCK_EX if wait else fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
+@contextmanager
+def locking_folder(path: Path, patience_s: float) -> Iterator[bool]:
+    """Hold a folder alone, where the system can. Gives False if another has held it so long."""
+    if sys.platform == "win32":
+        yield True
+        return
+    descriptor = os.open(path, os.O_RDONLY)
+    deadline = time.perf_counter() + patience_s
+    try:
+        while (is_taken := _is_taken(descriptor)) and time.perf_counter() < deadline:
+            time.sleep(_LOCK_PAUSE_S)
+        yield not is_taken
+    finally:
+        os.close(descriptor)
+
+
+def _is_taken(descriptor: int) -> bool:
+    """Takes the lock if nobody has it."""
+    try:
+        lock(descriptor, wait=False)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)  # or else the file system has no locks
+    return False
+
+
 def sync(path: Path) -> None:
     """Wait until a file's bytes, or a folder's list of names, are on the disk."""
     if WINDOWS and path.is_dir():
@@ -233,6 +259,7 @@ STOP_SIGNALS = _signals("SIGINT", "SIGTERM", "SIGBREAK")  # the last is Windows'
 HANG_UP_SIGNALS = _signals("SIGHUP")  # the terminal has closed
 USER_SIGNALS = _signals("SIGUSR1", "SIGUSR2")
 JOB_CONTROL_SIGNALS = _signals("SIGTSTP", "SIGCONT")
+INTERRUPTING_SIGNALS = _signals("SIGURG")  # which nothing else uses, and is ignored by default
 
 
 def handle_signals(numbers: Iterable[int], handler: Callable[..., Any] | signal.Handlers) -> None:
@@ -264,6 +291,23 @@ def next_input_byte() -> bytes:
             windows.wait_for_pipe(0)
         return os.read(0, 1)
     return b""
+
+
+def interrupt_main_thread() -> None:
+    """Have it run the handler of INTERRUPTING_SIGNALS, even in a system call. Not on Windows."""
+    if sys.platform != "win32":
+        signal.pthread_kill(threading.main_thread().ident or 0, *INTERRUPTING_SIGNALS)
+
+
+def tell_systemd(state: str) -> None:
+    """As sd_notify does. Nothing happens unless systemd has started us and listens."""
+    if sys.platform == "linux" and (address := os.environ.get("NOTIFY_SOCKET")):
+        import socket
+
+        if address.startswith("@"):  # in the abstract namespace
+            address = "\0" + address[1:]
+        with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
+            manager.sendto(state.encode(), socket.MSG_DONTWAIT, address)
 
 
 def start_module(module: str, *arguments: str, **how: Any) -> "subprocess.Popen[bytes]":

@@ -85,6 +85,7 @@ class Metrics(Observer):
         self._gaps = counter("lines_unexamined", "Lines that lie in gap events.", "cause")
         for cause in CAUSES:
             self._gaps.labels(cause)
+        self._dropped = counter("stages_dropped", "Stages that have failed or hung.")
         self._scenes = counter("scenes", "Finished scenes.", "verdict")
         self._notices = [
             counter("notices", "Notices to the operator.", "kind"),
@@ -136,6 +137,9 @@ class Metrics(Observer):
         for record in records:
             if record["state"] == GAP:
                 self._gaps.labels(record["name"]).inc(record["last_row"] + 1 - record["first_row"])
+
+    def stage_dropped(self, stage: str) -> None:
+        self._dropped.inc()
 
     def notice(self, kind: str, text: str) -> None:
         for notices in self._notices:

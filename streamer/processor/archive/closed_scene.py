@@ -53,6 +53,11 @@ class ClosedScene:
     was_held: bool = False  # open, until late lines had been examined
     recovered: bool = False  # from the journal of an earlier processor
 
+    @property
+    def stream(self) -> str:
+        """The name of the sensor's scene."""
+        return self.carry.name if self.carry else self.span.info.name
+
     def finish_recording(self, lines: int, complete: bool) -> None:
         if self.recorder is not None:
             self.recorder.finish(lines, complete)

@@ -4,14 +4,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from streamer.formats.geo import georeference
-from streamer.processor.archive.ledger import Stamp
+from streamer.processor.archive.ledger import Stamp, cut_name
 from streamer.processor.observer import SceneSpan
 from streamer.scene_info import MAX_LINES, SceneInfo
 from streamer.wire import SceneStarted
 
 REORDER_ROWS = 16  # a cut with gaps stays open until a row this far past its end has come
 LONGEST_HOLE = 1024  # missing rows that a product is always padded for, if nothing sets its length
-_LONGEST_STEM_BYTES = 180  # leaves room for the row within a folder's name
 
 
 class Cuts:
@@ -77,6 +76,5 @@ class Cuts:
 
 def cut_of(stream: SceneInfo, first_row: int, lines: int) -> SceneInfo:
     """The scene that begins at this row of the stream: named after it, and in its place."""
-    stem = stream.name.encode()[:_LONGEST_STEM_BYTES].decode(errors="ignore")
     place = georeference.moved(stream.georeference, first_row)
-    return replace(stream, name=f"{stem}_{first_row:09d}", lines=lines, georeference=place)
+    return replace(stream, name=cut_name(stream.name, first_row), lines=lines, georeference=place)

@@ -94,7 +94,7 @@ class Finisher:
         if not (scene.resumable or self.failed):
             self._acknowledge(scene, outcome.error)
         if self._retention is not None and outcome.folder is not None:
-            self._retention.make_room(_stream_of(scene), outcome.folder)
+            self._retention.make_room(scene.stream, outcome.folder, self._picture_process.waiting)
         for observer in self._observers:
             observer.finished(scene.span, outcome)
         return ExitCode.FAILED if scene.failed else outcome.code
@@ -117,13 +117,9 @@ class Finisher:
         return outcome
 
     def _offer(self, scene: ClosedScene, endmembers: FinalEndmembers) -> None:
-        self.finals.append(Final(_stream_of(scene), scene.plan, endmembers))
+        self.finals.append(Final(scene.stream, scene.plan, endmembers))
 
     def _acknowledge(self, scene: ClosedScene, error: str | None) -> None:
         carry = self._policy.carry_after(scene.carry).pack() if scene.carry else None
         through_row = None if scene.last else scene.span.first_row + scene.lines
         self._receiver.acknowledge(scene.span.scene_id, through_row, error, carry)
-
-
-def _stream_of(scene: ClosedScene) -> str:
-    return scene.carry.name if scene.carry else scene.span.info.name

@@ -1,6 +1,8 @@
 """Which rows of which scene the output folder accounts for, so that a replay doubles nothing."""
 
 import json
+import os
+import re
 from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -14,11 +16,15 @@ from deadlines.errors import DeadlineError
 from deadlines.schema import Count, Flag, RowRange, parse
 from streamer.errors import StreamerError
 from streamer.formats import write_atomically
+from streamer.formats.folders import INCOMPLETE, safe_name
 from streamer.products.report_schema import SceneReport
 from streamer.products.writer import STAMP
 
 _LOST = ".lost.json"
 _MOST_UNWRITTEN = 4096
+_LONGEST_STEM_BYTES = 180  # leaves room for the row within a folder's name
+_ENDING = f"(?:-([0-9]+))?(?:{re.escape(INCOMPLETE)})?"  # of a folder, after its scene's name
+_MOST_STRANGERS = 512  # products of other scenes in a row, past which a search for ours ends
 
 
 @dataclass(frozen=True)
@@ -66,11 +72,12 @@ class Written:
     losses: Sequence[int] = ()  # the first rows of those that were recorded
 
     @classmethod
-    def of(cls, out: Path, scene_id: str, from_row: int) -> "Written":
-        paths = out.glob(f"{scene_id}.*{_LOST}")
-        rows = (path.name[len(scene_id) + 1 : -len(_LOST)] for path in paths)
+    def of(cls, out: Path, scene_id: str, name: str, from_row: int) -> "Written":
+        """name is the sensor's scene's."""
+        files = (x for x in _names_in(out, f"{scene_id}.") if x.endswith(_LOST))
+        rows = (file[len(scene_id) + 1 : -len(_LOST)] for file in files)
         losses = [int(row) for row in rows if row.isdecimal()]
-        return cls(products_of(out, scene_id, from_row), losses)
+        return cls(products_of(out, scene_id, name, from_row), losses)
 
     def within(self, first_row: int, stop: int) -> "Written":
         """The products that begin with this span, and the losses that lie in it."""
@@ -78,20 +85,39 @@ class Written:
         return Written(products, [row for row in self.losses if first_row <= row < stop])
 
 
-def products_of(out: Path, scene_id: str, from_row: int) -> list[Entry]:
-    """The products that hold this scene's rows from that one on."""
-    entries = (entry for entry, _ in _entries(out, scene_id))
-    return [e for e in entries if e.stamp.scene_id == scene_id and e.stamp.first_row >= from_row]
+def cut_name(stream: str, first_row: int) -> str:
+    stem = stream.encode()[:_LONGEST_STEM_BYTES].decode(errors="ignore")
+    return f"{stem}_{first_row:09d}"
+
+
+def products_of(out: Path, scene_id: str, name: str, from_row: int) -> list[Entry]:
+    """The products that hold this scene's rows from that one on. name is the sensor's scene's.
+
+    A folder's name tells its first row, so only a few stamps are read, however many there are.
+    """
+    folders = [folder for row, folder in _cuts_of(out, name) if row >= from_row]
+    found = list(_of_scene(out, scene_id, folders))
+    if from_row == 0:
+        whole = re.compile(re.escape(safe_name(name)) + _ENDING)
+        matches = filter(None, map(whole.fullmatch, _names_in(out, safe_name(name))))
+        numbered = sorted(matches, key=lambda match: int(match[1] or 1))
+        # A new product has the lowest free number: the highest, unless --keep has freed one.
+        for order in numbered[::-1], numbered:
+            found += _of_scene(out, scene_id, [match[0] for match in order])
+    return list({entry.folder: entry for entry in found}.values())
 
 
 def latest_cut_of(out: Path, name: str) -> Path | None:
     """The folder of the complete cut of a stream of this name that was written last."""
-    cuts = (
-        (written, stamp.first_row, folder)
-        for (folder, stamp), written in _entries(out, name)
-        if stamp.cut_from == name and stamp.complete
-    )
-    return max(cuts, default=(0, 0, None))[2]
+    dated = []
+    for row, folder in _cuts_of(out, name):
+        with suppress(OSError):
+            dated.append(((out / folder / STAMP).stat().st_mtime, row, folder))
+    for *_, folder in sorted(dated, reverse=True):
+        stamp = _stamp_in(out / folder)
+        if stamp is not None and stamp.cut_from == name and stamp.complete:
+            return out / folder
+    return None
 
 
 class LossRecorder:
@@ -141,12 +167,36 @@ def ranges_of(rows: np.ndarray) -> list[list[int]]:
     return [[int(run[0]), int(run[-1])] for run in runs if len(run)]
 
 
-def _entries(out: Path, mentioning: str) -> Iterator[tuple[Entry, float]]:
-    """With the time of writing. Parsing only the stamps that mention a text keeps this quick."""
-    for path in out.glob(f"[!.]*/{STAMP}"):
-        with suppress(OSError, ValueError, DeadlineError):
-            if json.dumps(mentioning) in (text := path.read_text()):
-                yield Entry(path.parent, parse(Stamp, json.loads(text))), path.stat().st_mtime
+def _names_in(out: Path, prefix: str) -> list[str]:
+    try:
+        return [name for name in os.listdir(out) if name.startswith(prefix)]  # noqa: PTH208
+    except OSError:
+        return []
+
+
+def _cuts_of(out: Path, stream: str) -> list[tuple[int, str]]:
+    """The first row and the name of each folder that is named as its cuts are, ascending."""
+    prefix = safe_name(cut_name(stream, 0)).rstrip("0")
+    pattern = re.compile(re.escape(prefix) + "([0-9]{9,})" + _ENDING)
+    matches = filter(None, map(pattern.fullmatch, _names_in(out, prefix)))
+    return sorted((int(match[1]), match[0]) for match in matches)
+
+
+def _of_scene(out: Path, scene_id: str, folders: list[str]) -> Iterator[Entry]:
+    strangers = 0
+    for folder in folders:
+        stamp = _stamp_in(out / folder)
+        if stamp is not None and stamp.scene_id == scene_id:
+            strangers = 0
+            yield Entry(out / folder, stamp)
+        elif (strangers := strangers + 1) == _MOST_STRANGERS:
+            return
+
+
+def _stamp_in(folder: Path) -> Stamp | None:
+    with suppress(OSError, ValueError, DeadlineError):
+        return parse(Stamp, json.loads((folder / STAMP).read_bytes()))
+    return None
 
 
 def _loss_file(out: Path, scene_id: str, first_row: int) -> Path:

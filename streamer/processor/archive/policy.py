@@ -123,7 +123,7 @@ class _Products(Policy):
     def written_before(self, start: SceneStarted) -> ledger.Written:
         if not start.replayed:
             return ledger.Written()
-        return ledger.Written.of(self.storage.out, start.scene_id, start.first_row)
+        return ledger.Written.of(self.storage.out, start.scene_id, start.info.name, start.first_row)
 
     def open(
         self, start: SceneStarted, span: SceneSpan, stop: int, plan: ScenePlan, timer: SceneTimer

@@ -62,7 +62,9 @@ def _scene_of(
     kept = KeptLines(span, left.store, timer, policy.disk, observers)
     kept.take_over(left)
     rows = max(left.log.rows) + 1
-    earlier = Written(products_of(policy.storage.out, span.scene_id, span.first_row))
+    earlier = Written(
+        products_of(policy.storage.out, span.scene_id, left.heading.stream.name, span.first_row)
+    )
     return ClosedScene(
         span=span,
         plan=plan,

@@ -1,15 +1,16 @@
 """--keep: removing the oldest of a stream's own products once together they are too large."""
 
 import json
+from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
 
 from streamer.formats.folders import INCOMPLETE, UNFINISHED_FILE, remove_product, safe_name
 from streamer.products.writer import STAMP
-from streamer.reports.picture_process import MAX_WAITING
 
 _REMEMBERED_STREAMS = 64
-_WRITTEN_LATER = "report.json", "timings.csv", "quicklook.png", "report.html"
+_PICTURES = "quicklook.png", "report.html"
+_WRITTEN_LATER = "report.json", "timings.csv", *_PICTURES
 # What a product may hold whose stamp is too old to list its files.
 _FILES_BEFORE_THE_LIST = [
     f"{name}.{ending}"
@@ -25,9 +26,14 @@ class Retention:
         self._out, self._limit_bytes = out, limit_bytes
         # By stream, the size of each of its products, oldest first. The folder is searched once.
         self._sizes: dict[str, dict[Path, int]] = {}
+        self._undrawn: set[Path] = set()  # whose sizes hold a guess at their pictures
+        self._picture_bytes = 0  # of one product, as last seen
 
-    def make_room(self, stream: str, newest: Path) -> None:
-        """Call once the newest product is written, which is never removed."""
+    def make_room(self, stream: str, newest: Path, undrawn: Collection[Path] = ()) -> None:
+        """Call once the newest product is written, which is never removed.
+
+        Room is left for the pictures that the undrawn products are still to get.
+        """
         sizes = self._sizes.pop(stream, None)
         if sizes is None:
             sizes = {folder: _size(folder) for folder in _products_of(self._out, stream)}
@@ -36,8 +42,12 @@ class Retention:
             del self._sizes[next(iter(self._sizes))]
         sizes.pop(newest, None)
         sizes[newest] = 0
-        for folder in list(sizes)[-MAX_WAITING - 2 :]:  # these may have got their pictures since
+        for folder in sizes.keys() & {newest, *self._undrawn}:  # it may have got its pictures since
             sizes[folder] = _size(folder)
+            self._picture_bytes = _size_of_pictures(folder) or self._picture_bytes
+        self._undrawn = {*undrawn, *(x for x in self._undrawn if x not in sizes and x.is_dir())}
+        for folder in sizes.keys() & undrawn:
+            sizes[folder] += max(0, self._picture_bytes - _size_of_pictures(folder))
         if sum(sizes.values()) <= self._limit_bytes:
             return
         for folder in [folder for folder in sizes if not folder.is_dir()]:
@@ -86,6 +96,13 @@ def _size(folder: Path) -> int:
     try:
         return sum(path.lstat().st_size for path in _own_files(folder))
     except (OSError, ValueError):
+        return 0
+
+
+def _size_of_pictures(folder: Path) -> int:
+    try:
+        return sum((folder / name).stat().st_size for name in _PICTURES)
+    except OSError:
         return 0
 
 

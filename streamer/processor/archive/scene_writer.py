@@ -35,6 +35,7 @@ from streamer.processor.observer import Observers, SceneOutcome
 from streamer.products.assemble import Product, write_product
 from streamer.products.coordinate_cache import DiskCoordinateCache
 from streamer.runtime.system import memory_use
+from streamer.wire.messages import TIMEOUT_S
 
 # A product ends at its last line, as incomplete, if more NaN rows would follow than both this
 # and the rows before them.
@@ -90,6 +91,10 @@ class SceneWriter:
             except (UnmixingError, InputError) as error:
                 scene.finish_recording(stamp.lines, stamp.complete)
                 return self._lose(scene, str(error))
+        if standing is None and (standing := self._twin_of(scene, product, stamp)):
+            remove_product(product.folder)
+            self._written.pop()
+            product = _load(standing)
         written_at = time.monotonic()
         with scene.timer.working():
             scene.finish_recording(stamp.lines, stamp.complete)
@@ -119,6 +124,21 @@ class SceneWriter:
         by_folder = {entry.folder: entry for entry in (*scene.earlier.products, *own)}
         found = (entry for entry in by_folder.values() if entry.folder.is_dir())
         return sorted(found, key=lambda entry: not entry.stamp.complete)
+
+    def _twin_of(self, scene: ClosedScene, product: Product, stamp: Stamp) -> Entry | None:
+        """The same product, if another processor of the same sensor wrote it just before us.
+
+        That takes a handover: either our lines are a replay, or we may have lost the sensor.
+        """
+        has_waited = time.monotonic() - scene.at > TIMEOUT_S - 1
+        if not (has_waited or scene.timer.progress().lines.replayed):
+            return None
+        for entry in ledger.products_of(self._out, stamp.scene_id, scene.stream, stamp.first_row):
+            # Of two that see each other, the one with the later name gives way.
+            is_first = entry.folder.name < product.folder.name
+            if is_first and entry.stamp == stamp:
+                return entry
+        return None
 
     def _write(
         self, scene: ClosedScene, stamp: Stamp, dropped: list[int], threads: Threads

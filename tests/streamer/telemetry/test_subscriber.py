@@ -225,3 +225,13 @@ def test_a_line_has_the_outputs_and_the_rows_that_they_describe():
     assert line.outputs["ndvi"].tolist() == [0, 1, 2, 3, 4]
     with pytest.raises(StreamerError, match="not from an hsi-streamer: row"):
         line_of(row="7")
+
+
+def test_only_a_subscriber_that_asks_gets_gaps(rig):
+    plain, asking = attached(rig, lines=False), attached(rig, lines=False, gaps=True)
+    kinds = ("gap", "gap", "lost"), ("ended", "material", "PET")
+    records = [record_of(Event("1", *each, 1, 2, 3, 4, 5, 1.0), "field", "") for each in kinds]
+    rig.publisher.events(records)
+    rig.publisher.say_goodbye()
+    assert list(plain.events(10)) == records[1:]
+    assert list(asking.events(10)) == records

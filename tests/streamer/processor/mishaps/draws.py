@@ -175,9 +175,10 @@ if __name__ == "__main__":
     logging.disable(logging.WARNING)
     first, count = map(int, sys.argv[1:])
     failed = 0
-    for seed in range(first, first + count):
+    for done, seed in enumerate(range(first, first + count), 1):
         if faults := faults_in_draw(seed):
             failed += 1
             print(seed, *faults[:3], sep="; ", flush=True)
-    print(f"{failed} of {count} draws failed, in {time.process_time():.0f} s of CPU")
+        if done % 100 == 0 or done == count:
+            print(f"{failed} of {done} failed, in {time.process_time():.0f} s of CPU", flush=True)
     sys.exit(failed > 0)
