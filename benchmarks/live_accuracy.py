@@ -13,9 +13,9 @@ import time
 from pathlib import Path
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from benchmarks.accuracy import markdown, preset_scene, real_scenes
+from benchmarks.varied.measure import rmse_of
 from sensor_sim import PRESETS, BeltRecipe, BeltScene
 from streamer import Sender, Subscriber
 from streamer.formats import open_cube
@@ -54,13 +54,6 @@ def image_of(lines, shape):
     for line in lines:
         image[line.row, :, : len(line.names)] = line.abundances
     return image
-
-
-def rmse_of(found, truth):
-    """Under the best single labelling of the indices."""
-    ours, theirs = (np.nan_to_num(x.reshape(-1, x.shape[2])).astype(float) for x in (found, truth))
-    squares = (theirs**2).sum(axis=0)[:, None] + (ours**2).sum(axis=0) - 2 * theirs.T @ ours
-    return np.sqrt(squares[linear_sum_assignment(squares)].sum() / theirs.size)
 
 
 def final_of(product):
