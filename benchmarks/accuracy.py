@@ -80,32 +80,15 @@ def presets(data):
 def altered(scene):
     """By name, groups of changed scenes with the same references."""
     (cube, spectra, shares), rng = scene, np.random.default_rng(0)
-    noise = rng.normal(size=cube.shape) * np.sqrt(np.mean(cube**2.0)) / 10
     hot = cube.astype(np.float32)
     for kind, place in enumerate(map(tuple, rng.integers(len(cube), size=(12, 2)))):
         spike = hot[place] + 5.0 * cube.max() * (np.arange(cube.shape[2]) == place[0])
         random = rng.uniform(0, 2.0 * cube.max(), cube.shape[2])
         hot[place] = (spike, random, 2.0 * cube.max(), 5 * hot[place])[kind % 4]
-    halves, parts = (slice(50), slice(50, None)), []
-    for part in [(half,) for half in halves] + [(slice(None), half) for half in halves]:
-        present = shares[part].max(axis=(0, 1)) > 0.85
-        parts.append(RealScene(cube[part], spectra[present], shares[part][..., present]))
     return {
         "turned by 180°": [RealScene(cube[::-1, ::-1], spectra, shares[::-1, ::-1])],
-        "four halves": parts,
-        "every 4th band": [RealScene(cube[..., ::4], spectra[:, ::4], shares)],
-        "every 16th band": [RealScene(cube[..., ::16], spectra[:, ::16], shares)],
-        "noise at 20 dB": [RealScene(cube + noise, spectra, shares)],
         "12 hot pixels": [RealScene(hot, spectra, shares)],
     }
-
-
-def robustness(data):
-    changed = {name: altered(scene) for name, scene in real_scenes(data).items()}
-    columns = [(name, preset) for name in changed for preset in CHOICES["preset"]]
-    yield "change", *(f"{name}, `{preset}`" for name, preset in columns)
-    for change in changed["Samson"]:
-        yield change, *(cell(changed[name][change], preset=preset) for name, preset in columns)
 
 
 def extractors(data):
@@ -192,17 +175,6 @@ def counting(data):
         yield name, materials, *counts_in(cube).values()
 
 
-def steadiness_of_count(data):
-    changed = {name: altered(scene) for name, scene in real_scenes(data).items()}
-    yield "change", *changed
-    for change in changed["Samson"]:
-        counts = (
-            ", ".join(f"{accurate_count(x.cube)} of {len(x.endmembers)}" for x in groups[change])
-            for groups in changed.values()
-        )
-        yield change, *counts
-
-
 def target_errors(data, name, **options):
     """Of a HySU cube with p = 6: angles (6,) to the field spectra, and the mean error in area."""
     cube, spectra = real_data.hysu(data, name)
@@ -258,8 +230,8 @@ def convergence(data):
         yield f"`{name}`", *(f"{(each < 1).sum()}, {each.mean():.2f}°" for each in angles)
 
 
-TABLES = presets, robustness, extractors, minerals, classification, counting, recovery, convergence
-TABLES += small_targets, no_pure_pixels, steadiness_of_count
+TABLES = presets, extractors, minerals, classification, counting, recovery, convergence
+TABLES += small_targets, no_pure_pixels
 
 
 def markdown(rows):

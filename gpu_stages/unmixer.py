@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpu_stages.arrays import Doubles, Raw
+from gpu_stages.arrays import Doubles, Floats, Raw
 from gpu_stages.choose_backend import choose_backend
 from gpu_stages.core.backend import Backend, Clock
 from gpu_stages.core.cleaning import CleaningRule, kernel_dtype
@@ -115,10 +115,19 @@ class OnlineUnmixer:
     def upkeep(self, spare_s: float | None = None) -> None:
         """Update the model from the lines collected: best done once their results are sent.
 
-        Refits get spare_s seconds by the clock or, without it, a fixed number of steps.
+        With any spare_s, the extractor's learner does all its waiting chores, and not just one.
         """
         if self._live is not None:
-            self._live.upkeep(spare_s)
+            self._live.upkeep(all_chores=bool(spare_s))
+
+    def revised(self, result: LiveResult) -> Floats:
+        """(samples, p) an earlier line's abundances, unmixed again by the model of the moment."""
+        model = self.model
+        if model is None or model is result.model or self._live is None:
+            return result.abundances.copy()
+        if result.row not in self._rows:
+            raise UnmixingError(f"row {result.row} was not pushed into this unmixer")
+        return self._live.unmixed_again(self._store, result.row)
 
     def flush(self) -> StageResults:
         """After the last line, the stages' delayed rows and the events of objects still open."""

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
         clean,
         neighbours,
         paired,
+        pivot_table,
         products,
         rounding,
         skewers,
@@ -19,8 +20,18 @@ else:
     clean = CompiledModule("gpu_stages.cpu.kernels.clean")
     neighbours = CompiledModule("gpu_stages.cpu.kernels.neighbours")
     paired = CompiledModule("gpu_stages.cpu.kernels.paired")
+    pivot_table = CompiledModule("gpu_stages.cpu.kernels.pivot_table")
     products = CompiledModule("gpu_stages.cpu.kernels.products")
     rounding = CompiledModule("gpu_stages.cpu.kernels.rounding")
     skewers = CompiledModule("gpu_stages.cpu.kernels.skewers")
 
-__all__ = ["blocks", "clean", "neighbours", "paired", "products", "rounding", "skewers"]
+__all__ = [
+    "blocks",
+    "clean",
+    "neighbours",
+    "paired",
+    "pivot_table",
+    "products",
+    "rounding",
+    "skewers",
+]

@@ -137,7 +137,7 @@ class Operands:
         rows, width = self._images.shape
         self._squares = np.empty(rows, np.float32)
         self._extremes_room = np.empty(width, np.float32), np.empty(width, np.int32)
-        self._no_constraints = _constraint_room(_UNCONSTRAINED, 0)
+        self._no_constraints = constraint_room(_UNCONSTRAINED, 0)
         self._band_count, self._shift = cleaning.band_count, cleaning.shift
         self._solver: Solver | None = None
         self.load(solver, probe)
@@ -157,7 +157,7 @@ class Operands:
         fitted, weights, constraints = self._images, _NO_WEIGHTS, self._no_constraints
         if (limits := solver.constraints) is not None:
             fitted = buffers.tiled_zeros(self._strip, self.count)
-            constraints = _constraint_room(limits, self._strip)
+            constraints = constraint_room(limits, self._strip)
             if len(limits.weights):
                 weights = np.zeros(fitted.shape[1], np.float32)
                 weights[: self.count] = limits.weights
@@ -183,7 +183,7 @@ class Operands:
         )
 
 
-def _constraint_room(limits: Constraints, strip: int) -> tuple[Any, ...]:
+def constraint_room(limits: Constraints, strip: int) -> tuple[Any, ...]:
     """The constraints as pivot_table.solve takes them."""
     count, response = len(limits.gram), limits.response
     general = (

@@ -1,5 +1,6 @@
 """What a sample of a scene says about a fit. Each measure is computed only if a check asks."""
 
+import math
 from contextlib import suppress
 from functools import cached_property
 from typing import NamedTuple
@@ -11,9 +12,8 @@ from gpu_stages.core.blocked_scene import BlockedScene
 from gpu_stages.core.solver import Solver
 from gpu_stages.errors import RankError
 from gpu_stages.inspection.sampling import gather, partial_sample, surroundings, unmix_points
-from gpu_stages.refinement.count import DISTINCT, LEAST_VARIABILITY, is_material
 from gpu_stages.refinement.hot_pixels import FLAT, JAGGED, HotPixels
-from gpu_stages.refinement.pure_means import TRIAL_STEPS, Cloud, Endmembers, sine_apart
+from gpu_stages.refinement.pure_means import TRIAL_STEPS, Cloud, Endmembers, sine_apart, sines_apart
 from gpu_stages.refinement.refine import EXTRA_AXES, variability_of
 
 SAMPLE_PIXELS, SAMPLE_BLOCKS = 768, 64
@@ -21,6 +21,10 @@ MOST_BANDS = 400  # more are averaged in groups
 SPARE_BANDS = 3  # beyond p, to tell noise by
 ROUNDING = 1e-5  # of the endmembers' values: a smaller misfit means nothing
 WHITE = 0.1  # by so much may the roughness of residuals differ from that of white noise
+LEAST_VARIABILITY = 1e-3
+# A further material stands this far from every mixture of the others. A nearer one must make up for
+# it: its saving, times its distance in misfits, is at least the worth.
+DISTINCT, NEAREST, LEAST_WORTH = math.sin(math.radians(5.5)), math.sin(math.radians(1)), 0.7
 CAUTION = 0.75  # on a further material's distance if that is short, as the sample is small
 TRIED_AS_MIXTURES = 3  # the endmembers that lie nearest the span of the others
 # An endmember may be a spike if it is so much brighter or rougher than nearly all of the sample,
@@ -191,13 +195,16 @@ class Evidence:
         with suppress(RankError):
             for _ in range(2):  # a small material may come before a widespread one
                 fewer, found = found, cloud.settle(cloud.with_newcomer(found), TRIAL_STEPS)
-                apart = cloud.removal_costs(found)[0]
+                apart = sines_apart(found.points)
                 # Endmembers that were near each other before are no fault of the newcomer.
-                nearer = apart[:-1] < cloud.removal_costs(fewer)[0] / 2
+                nearer = apart[:-1] < sines_apart(fewer.points) / 2
                 least = apart[np.append(nearer, True)].min()
-                if least < DISTINCT and not is_material(cloud, found, fewer, CAUTION * least):
+                misfit = cloud.misfit(found.points)
+                saving = 1 - misfit / cloud.misfit(fewer.points)
+                near = CAUTION * least
+                if least < DISTINCT and (near < NEAREST or saving * near < LEAST_WORTH * misfit):
                     break
-                best = max(best, 1 - cloud.misfit(found.points) / cloud.misfit(fewer.points))
+                best = max(best, saving)
         return best
 
 

@@ -158,7 +158,7 @@ def find_endmembers(
     The scene is shifted to its mean. scores are those of extract.first_scorer, if already known.
     """
     if settings.endmembers == "auto" and settings.count_method == "distinct":
-        settings = replace(settings, endmembers=count_distinct(scene))
+        settings = replace(settings, endmembers=count_distinct(scene, settings))
     found = extract(scene, moments, settings, scores)
     images = dict(found.images)
     if settings.refine:

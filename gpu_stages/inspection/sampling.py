@@ -6,12 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_stages.arrays import Doubles, Floats, Indices, Raw
-from gpu_stages.choose_backend import cpu_backend
 from gpu_stages.core.backend import Backend
 from gpu_stages.core.block import Block
 from gpu_stages.core.blocked_scene import BlockedScene
-from gpu_stages.core.cleaning import CleaningRule
 from gpu_stages.core.solver import Solver
+from gpu_stages.cpu.few_points import solve_points
 
 GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, and in step with no line's width
 MOST_TRIES_PER_PIXEL = 64
@@ -64,15 +63,14 @@ def gather(scene: BlockedScene, pixels: Indices) -> Sample:
     return Sample(*map(np.concatenate, parts))
 
 
-def unmix_points(points: Doubles, endmembers: Doubles, method: str) -> tuple[Floats, Floats]:
+def unmix_points(points: Doubles, endmembers: Doubles, method: str) -> tuple[Floats, Doubles]:
     """Abundances (n, p) and RMSE (n,) of points (n, k) whose values are of the order of 1.
 
-    The CPU solves them whatever the scene's back end, so that what follows is the same on all.
+    method is nnls or fcls. The CPU solves them, so that what follows is the same on all back ends.
     """
-    cleaning = CleaningRule.declared(len(points), points.shape[1], np.float32)
-    block = Block(OneLine(points), 0, 1, 0, cleaning)
-    abundances, rmse = cpu_backend().unmix(block, Solver.of(endmembers, method))
-    return np.nan_to_num(abundances[0], copy=False), np.nan_to_num(rmse[0], copy=False)
+    abundances = solve_points(points, Solver.of(endmembers, method))
+    residuals = points - abundances @ endmembers
+    return abundances, np.sqrt(np.vecdot(residuals, residuals) / points.shape[1])
 
 
 def _distinct(numbers: Indices) -> Indices:

@@ -77,6 +77,8 @@ class _WhilePlain(ExtremesLearner):
         spectra: Doubles,
         previous: Doubles | None,
     ) -> None:
+        if settings.count_method == "distinct":  # in a plain mixture, each signal is a material
+            settings = replace(settings, count_method="hysime")
         super().__init__(settings, cleaning, pixels, spectra, previous)
         self._asked = asked
         lines = math.ceil(JUDGED_PIXELS / cleaning.shape[0])
@@ -92,7 +94,8 @@ class _WhilePlain(ExtremesLearner):
 
     def step(self, moments: RecentMoments, window: LiveWindow | None) -> bool:
         if self._observed < self._next_judging:
-            return super().step(moments, window)
+            super().step(moments, window)
+            return False
         self._next_judging = self._observed + min(3 * self._observed, LONGEST_TRUST)
         cleaning = self._cleaning
         parts = []
@@ -101,9 +104,8 @@ class _WhilePlain(ExtremesLearner):
             columns = columns[spread(len(columns), JUDGED_PIXELS)]
             parts.append(candidates_in(cleaning, row, columns, raw[columns]))
         pixels, spectra = map(np.concatenate, zip(*parts, strict=True))
-        if not len(pixels) or _is_plain(spectra[:, cleaning.bands], self._asked):
-            return super().has_work()
-        self.successor = DiscoveryLearner(self._asked, cleaning, pixels, spectra, LiveMemory())
+        if len(pixels) and not _is_plain(spectra[:, cleaning.bands], self._asked):
+            self.successor = DiscoveryLearner(self._asked, cleaning, pixels, spectra, LiveMemory())
         return False
 
 

@@ -43,19 +43,15 @@ class Learner:
         """Keep a line with data for a later step."""
 
     def has_work(self) -> bool:
-        """Whether step or refit may have anything to do."""
+        """Whether step may have anything to do."""
         return False
 
     def step(self, moments: RecentMoments, window: LiveWindow | None) -> bool:
         """Do one chore. True if more are waiting that need no further line."""
         return False
 
-    def refit(self) -> bool:
-        """Take one step of work that can wait. False if there is none."""
-        return False
-
     def adopt(self, final: FinalEndmembers) -> None:
-        """Take up what the final pass of an earlier scene or cut found."""
+        """Take up what the final pass of an earlier scene found."""
 
     def take_completed(self) -> list[int]:
         """The indices whose spectra, until the latest model, were only their objects' rims."""

@@ -65,11 +65,10 @@ class LiveModel:
 
 @dataclass(frozen=True, eq=False)
 class FinalEndmembers:
-    """What the final pass of an earlier scene, or of a cut of this one, has found."""
+    """What the final pass of an earlier scene has found."""
 
     spectra: Doubles  # (p, bands)
     method: str  # the solver that suited them, if known
-    whole: bool  # False for a cut, which has seen less than the stream has
 
 
 @dataclass(frozen=True, eq=False)

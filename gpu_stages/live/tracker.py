@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from gpu_stages.arrays import Doubles, Indices
-from gpu_stages.core.backend import Clock
 from gpu_stages.core.cleaning import CleaningRule
 from gpu_stages.live.catalogue import VACANT, Catalogue
 from gpu_stages.live.choice import first_learner
@@ -16,30 +15,21 @@ from gpu_stages.settings import Settings
 from gpu_stages.spectra.naming import UNKNOWN
 
 RECENT_IDS = 4  # only one of the last few ids can stand for an object's rim
-# Steps of a refit after each line, where no time is given: without --refine, and with it.
-REFIT_STEPS = {False: 2, True: 12}
-MOST_OWED_S = 0.01  # so that one step that the host held up does not stop refits for long
-# A chore costs least right after another, so they go on for so many times a refit's spare time.
-CHORE_SPARES, LONGEST_CHORES_S = 3, 0.002
 
 
 class MaterialTracker:
     """`learner` and `model` are None until `open` has found a first model."""
 
-    def __init__(
-        self, settings: Settings, memory: LiveMemory, labeller: Labeller | None, clock: Clock
-    ) -> None:
+    def __init__(self, settings: Settings, memory: LiveMemory, labeller: Labeller | None) -> None:
         self.learner: Learner | None = None
         self.model: LiveModel | None = None
         self.final: FinalEndmembers | None = None  # offered, and not yet taken up
         self.settings = settings
         self._memory = memory
         self._labeller = labeller
-        self._clock = clock
         self._catalogue: Catalogue | None = None
         self._shown: LiveModel | None = None  # the learner's own form of `model`
         self._version = 0
-        self._credit_s = 0.0
 
     def memory(self) -> LiveMemory:
         """What another tracker needs to go on with these materials."""
@@ -79,49 +69,22 @@ class MaterialTracker:
         self._memory = self.memory()
         self.learner = self.model = self._shown = self._catalogue = None
 
-    def work(
-        self, moments: RecentMoments, window: LiveWindow | None, spare_s: float | None
-    ) -> None:
-        """Do a chore or a few, and then go on with a refit for about spare_s seconds.
-
-        Without spare_s both take a fixed number of steps, so that the results are repeatable.
-        """
-        clock = self._clock
-        until = clock() + min(CHORE_SPARES * (spare_s or 0), LONGEST_CHORES_S)
-        while self._step(moments, window) and clock() < until:
-            pass
-        if spare_s is None:
-            for _ in range(REFIT_STEPS[self.settings.refine]):
-                if not self._refit():
-                    break
-            return
-        # A step cannot stop halfway, so what it overdraws is owed by the next lines.
-        self._credit_s = min(self._credit_s, 0) + spare_s
-        began = clock()
-        while clock() - began < self._credit_s and self._refit():
-            pass
-        self._credit_s = max(self._credit_s - (clock() - began), -MOST_OWED_S)
+    def work(self, moments: RecentMoments, window: LiveWindow | None, all_chores: bool) -> None:
+        """Let the learner do one chore, or all that need no further line."""
+        assert self.learner
+        more = True
+        while more:
+            more = self.learner.step(moments, window) and all_chores
+            self.learner = self.learner.successor or self.learner
+            if self.final is not None:
+                final, self.final = self.final, None
+                self.learner.adopt(final)
+            self._show()
 
     def drop_columns(self, cleaning: CleaningRule) -> None:
         assert self.learner
         self.learner.drop_columns(cleaning)
         self._show()
-
-    def _step(self, moments: RecentMoments, window: LiveWindow | None) -> bool:
-        assert self.learner
-        more = self.learner.step(moments, window)
-        self.learner = self.learner.successor or self.learner
-        if self.final is not None:
-            final, self.final = self.final, None
-            self.learner.adopt(final)
-        self._show()
-        return more
-
-    def _refit(self) -> bool:
-        assert self.learner
-        busy = self.learner.refit()
-        self._show()
-        return busy
 
     def _show(self) -> None:
         """Make the learner's latest model ours."""
@@ -167,7 +130,7 @@ class MaterialTracker:
 def _is_better_start(final: FinalEndmembers, memory: LiveMemory, settings: Settings) -> bool:
     """Whether a final fit is better than the last live model, which knows a belt better."""
     live = memory.endmembers
-    if not (settings.refine and final.whole) or live is None:
+    if not settings.refine or live is None:
         return False
     if memory.background is not None or len(live) < 2:
         return False

@@ -6,11 +6,12 @@ from contextlib import suppress
 
 import numpy as np
 
-from gpu_stages.arrays import Doubles, Raw
-from gpu_stages.choose_backend import fall_back
+from gpu_stages.arrays import Doubles, Floats, Raw
+from gpu_stages.choose_backend import cpu_backend, fall_back
 from gpu_stages.core.backend import Backend, Clock, LineEngine, LineOutput
 from gpu_stages.core.band_subset import BandSubset
 from gpu_stages.core.blas import one_blas_thread
+from gpu_stages.core.block import Block, LineSource
 from gpu_stages.core.cleaning import CleaningRule
 from gpu_stages.core.moments import Moments
 from gpu_stages.core.narrow_engine import NarrowEngine
@@ -67,7 +68,7 @@ class LiveUnmixer:
         self._declared = declared
         self._cleaning = declared  # less what the lines have shown to be faulty
         self._clock = clock
-        self._tracker = MaterialTracker(settings, memory or LiveMemory(), labeller, clock)
+        self._tracker = MaterialTracker(settings, memory or LiveMemory(), labeller)
         self._watch = CleaningWatch(declared)
         self.light: Doubles | None = None  # with --atmosphere, what a reflectance of 1 reads
         self._light: LiveLight | None = None
@@ -137,16 +138,15 @@ class LiveUnmixer:
             self._attach_scores(self._window, results)
         return results
 
-    def upkeep(self, spare_s: float | None = None) -> Seconds:
+    def upkeep(self, all_chores: bool = False) -> Seconds:
         """Improve the model from the lines collected, and let the stages prepare for the next.
 
-        Refits get spare_s seconds by the clock or, without it, a fixed number of steps. Gives the
-        time that each step took.
+        The extractor's learner does one chore, or all that wait. Gives the time of each step.
         """
         seconds: Seconds = {}
         try:
             if self._watches and self._engine is not None:
-                self._improve_model(self._engine, spare_s, seconds)
+                self._improve_model(self._engine, all_chores, seconds)
         except DeviceError as error:
             self._fall_back(error)
         if self.stages is not None:
@@ -175,6 +175,14 @@ class LiveUnmixer:
         self._earlier = moments
         self._window = window
         return handover
+
+    def unmixed_again(self, source: LineSource, row: int) -> Floats:
+        """(samples, p) the abundances of a line by the model of the moment."""
+        model = self.model
+        assert model
+        block = Block(source, row, row + 1, 0, self._cleaning)
+        solved, rmse = cpu_backend().unmix(block, model.solver.projection)
+        return model.solver.finish(model.abundances(solved[0]), rmse[0])["abundances"]
 
     def flush(self) -> StageResults:
         """After the last line, the stages' delayed rows and the events of objects still open."""
@@ -350,7 +358,7 @@ class LiveUnmixer:
         else:
             self._replace_engine()
 
-    def _improve_model(self, engine: LineEngine, spare_s: float | None, seconds: Seconds) -> None:
+    def _improve_model(self, engine: LineEngine, all_chores: bool, seconds: Seconds) -> None:
         tracker, clock = self._tracker, self._clock
         assert tracker.learner
         began = clock()
@@ -369,7 +377,7 @@ class LiveUnmixer:
                 if len(self._watch.lines) >= LINES_A_LOOK:
                     self._look_at_detector(engine)
                 else:
-                    tracker.work(self._recent_moments, self._window, spare_s)
+                    tracker.work(self._recent_moments, self._window, all_chores)
             if self._engine is not None and tracker.model is not self.model:
                 self._take_model(self._engine)
         for step, spent in watch.seconds().items():

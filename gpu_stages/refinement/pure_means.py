@@ -4,38 +4,36 @@ All is done on directions, so that shade and slope do not count as impurity.
 """
 
 from collections.abc import Generator
+from contextlib import suppress
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from gpu_stages.arrays import Doubles, Indices
+from gpu_stages.errors import RankError
 from gpu_stages.inspection.sampling import spread, unmix_points
 
 WIDEST = 0.25  # a pixel with a larger share of other materials is never taken for pure
 WIDTH_IN_SIGMAS = 8
-STRANGER_MISSES = 3  # a pixel that fits this much worse than its fellows counts half
-# Endmembers are compared by this power's mean of the pixels' angles. At 1 a variant of a widespread
-# material outweighs a small material, and at 2 a few stray pixels do.
-MISFIT_POWER = 1.5
+STRANGER_MISSES = 2  # a pixel that fits this much worse than its fellows counts half
+SETTLING_STEPS = 6
 TRIAL_STEPS = 3
-TRIALS = 2, 8  # of newcomers; in between, as many as this budget over p allows
-TRIAL_BUDGET = 64
 DIRECTIONS_TRIED = 96
-REMOVALS_TRIED = 2
 NEWCOMER_QUANTILE = 0.99  # far out in its direction, yet no outlier
-# An exchange must cut the misfit by this much, and by this much more to drop a distinct material:
-# one that the others miss by this many times the misfit of an average pixel.
+# An exchange must cut the misfit by this share. It takes more to drop a distinct material, which
+# the others miss by so many misfits, and most to drop it for a mere variant of another.
 LEAST_GAIN = 0.04
-DISTINCT_GAIN = 0.21
 DISTINCT_MISFITS = 5
-# A newcomer that stands apart by 2 such misfits is a variant of a known material, and by 3 a new
-# one, for which this much of the extra gain is enough.
-NEWCOMER_MISFITS = 2, 3
-NEW_MATERIAL_DISCOUNT = 0.25
-# A small material has so many pixels, among the worst fitted. It takes the place of an endmember
-# that hardly lowers the misfit, if it stands this many times as far from the others.
-SMALL_LOSS = LEAST_GAIN + NEW_MATERIAL_DISCOUNT * DISTINCT_GAIN  # what an exchange would not win
-SMALL_PIXELS, SMALL_CANDIDATES, SMALL_DISTINCTION = 3, 32, 1.5
+VARIANT_AND_NEW_MISFITS = 2, 3
+VARIANT_AND_NEW_GAINS = 0.21, 0.05
+# Endmembers have only been diluted if they moved towards each other by so many times the rest of
+# their move, and the pixels scatter by few radians. In even light, as in a laboratory, it is enough
+# that they moved by many scatters.
+INWARD_RATIO = 2
+SLIGHT_SCATTER = 0.005
+INWARD_SCATTERS = 8
+EVEN_SUM = 0.04  # within which half of the pixels' abundances sum to one
+MOST_CURVED_AXES = 6  # as the terms of a quadratic grow with their square
 
 T = TypeVar("T")
 # Work that pauses after each pass over a cloud, so that a live line need not wait for all of it.
@@ -57,9 +55,6 @@ class Endmembers(NamedTuple):
     def less(self, index: int) -> "Endmembers":
         return Endmembers(np.delete(self.pixels, index), np.delete(self.points, index, axis=0))
 
-    def plus(self, pixel: int, point: Doubles) -> "Endmembers":
-        return Endmembers(np.append(self.pixels, pixel), np.vstack([self.points, point]))
-
 
 class Cloud:
     """Pixels (n,) as points (n, k), each standing for so many (n,) of the scene's.
@@ -71,12 +66,27 @@ class Cloud:
     def __init__(
         self, pixels: Indices, points: Doubles, weights: Doubles, variability: float
     ) -> None:
-        self._pixels, self.points, self._variability = pixels, points, variability
+        self.points = points
+        self._pixels = pixels
+        self._variability = variability
         self._directions = _unit(points)
-        lengths = np.linalg.norm(points, axis=1)
-        self._lengths = lengths
         # A dark pixel's direction is mostly noise, yet dark materials must count in the misfit.
-        self._say_in_mean, self._say_in_misfit = weights * lengths, weights * np.sqrt(lengths)
+        lengths = np.linalg.norm(points, axis=1)
+        self._say_in_mean = weights * lengths
+        self._say_in_misfit = weights * np.sqrt(lengths)
+
+    def refining(self, extracted: Endmembers, trials: int) -> Steps[Endmembers | None]:
+        """The typical spectra of the materials, or None if the extracted pixels are better.
+
+        So many newcomers are tried in the places of outliers and duplicates.
+        """
+        found = yield from self.settling(extracted, SETTLING_STEPS)
+        if self._is_diluted(extracted.points, found.points):
+            return None
+        yield
+        with suppress(RankError):  # the pixels have no room for one more endmember
+            found = yield from self._exchanging(found, trials)
+        return found
 
     def members(self, points: Doubles) -> Doubles:
         """(p, n) weights, summing to one, of the nearly pure pixels of each endmember (p, k)."""
@@ -103,118 +113,99 @@ class Cloud:
             yield
         return Endmembers(endmembers.pixels, points)
 
-    def exchange(self, endmembers: Endmembers) -> Endmembers:
-        """Give the places of outliers and duplicates to widespread materials that have none."""
-        trials = int(np.clip(TRIAL_BUDGET // len(endmembers.pixels), *TRIALS))
-        return completed(self.exchanging(endmembers, trials))
-
-    def exchanging(self, endmembers: Endmembers, trials: int) -> Steps[Endmembers]:
-        misfit, refused = self.misfit(endmembers.points), None
-        for _ in range(trials):
-            # After a refusal, look past that newcomer for one in another direction.
-            more = self.with_newcomer(refused or endmembers)
-            yield
-            more = yield from self.settling(more.less(-2) if refused else more, TRIAL_STEPS)
-            if better := (yield from self._less_one(more, misfit)):
-                endmembers, misfit, refused = better, self.misfit(better.points), None
-            elif refused:
-                break
-            else:
-                refused = more
-        return endmembers
-
-    def growing(self, endmembers: Endmembers) -> Steps[tuple[Endmembers, float, float]]:
-        """With a newcomer last; the share of the misfit that it saves; its sine to the others."""
-        misfit, more = self.misfit(endmembers.points, 1), self.with_newcomer(endmembers)
-        yield
-        more = yield from self.settling(more, TRIAL_STEPS)
-        saved = 1 - self.misfit(more.points, 1) / max(misfit, 1e-300)
-        return more, saved, sine_apart(_unit(more.points), len(endmembers.pixels))
-
-    def with_small_material(self, endmembers: Endmembers) -> Endmembers:
-        """Give an idle endmember's place to a few pixels that are unlike all the rest."""
-        residuals = self._residuals(_unit(endmembers.points))
-        sines = np.linalg.norm(residuals, axis=1)
-        misfit = self._mean(sines)
-        worst = np.argsort(-sines * self._lengths, kind="stable")[:SMALL_CANDIDATES]
-        along = residuals[worst] * self._lengths[worst, None] @ _unit(residuals[worst]).T
-        shared = np.sort(np.minimum(along, along.diagonal()), axis=0)[-SMALL_PIXELS:][0]
-        row = worst[shared.argmax()]
-        if shared.max() < DISTINCT_MISFITS * misfit * self._lengths[row]:
-            return endmembers
-        more = self.settle(endmembers.plus(self._pixels[row], self.points[row]), 1)
-        apart, bounds = self.removal_costs(more)
-        idle = int(bounds[:-1].argmin())
-        if apart[-1] < SMALL_DISTINCTION * apart[idle]:
-            return endmembers
-        trial = self.settle(more.less(idle), TRIAL_STEPS)
-        harmless = self.misfit(trial.points) < (1 + SMALL_LOSS) * misfit
-        if self._pixels[row] in trial.pixels[:-1]:
-            # That one has grown into another material, so its most typical pixel stands for it.
-            index = trial.pixels.tolist().index(self._pixels[row])
-            trial.pixels[index] = self._pixels[self.members(trial.points)[index].argmax()]
-        return trial if harmless else endmembers
-
-    def removal_costs(self, endmembers: Endmembers) -> tuple[Doubles, Doubles]:
-        """Each one's sine to the others (p,), and a bound (p,) on the misfit without it."""
-        directions = _unit(endmembers.points)
-        apart = np.array([sine_apart(directions, index) for index in range(len(directions))])
-        # Without an endmember, a pixel is missed by at most its abundance times this distance.
-        abundances = self._abundances(directions)
-        rest = np.linalg.norm(self._directions - abundances @ directions, axis=1, keepdims=True)
-        return apart, self._mean(np.hypot(rest, abundances * apart))
-
-    def _less_one(self, more: Endmembers, misfit: float) -> Steps[Endmembers | None]:
-        """Without the one that its last best replaces, if that beats the misfit by enough."""
-        apart, bounds = self.removal_costs(more)
-        hurdles = _hurdles(apart / misfit)
-        removals = np.argsort(bounds[:-1] * (1 + hurdles), kind="stable")[:REMOVALS_TRIED]
-        trials = []
-        for index in removals:
-            yield
-            trials.append((yield from self.settling(more.less(index), TRIAL_STEPS)))
-        scores = [self.misfit(trial.points) for trial in trials] * (1 + hurdles[removals])
-        return trials[scores.argmin()] if scores.min() < misfit else None
-
     def with_newcomer(self, endmembers: Endmembers) -> Endmembers:
         """The endmembers, and a pixel from the direction in which most is left unexplained."""
-        residuals = self._residuals(_unit(endmembers.points))
-        squares = (residuals**2).sum(axis=1)
-        mass = np.cumsum(self._say_in_misfit * squares)
+        residuals = self._unmixed(endmembers.points)[1]
+        mass = np.cumsum(self._say_in_misfit * np.vecdot(residuals, residuals))
         tried = np.searchsorted(mass, spread(2**20, DIRECTIONS_TRIED) / 2**20 * mass[-1])
         along = np.maximum(residuals @ _unit(residuals[tried]).T, 0)
         order = np.argsort(along[:, (self._say_in_misfit @ along**2).argmax()], kind="stable")
         order = order[~np.isin(self._pixels[order], endmembers.pixels)]
         say = np.cumsum(self._say_in_misfit[order])
         row = order[np.searchsorted(say, NEWCOMER_QUANTILE * say[-1])]
-        return endmembers.plus(self._pixels[row], self.points[row])
+        pixels = np.append(endmembers.pixels, self._pixels[row])
+        return Endmembers(pixels, np.vstack([endmembers.points, self.points[row]]))
 
-    def misfit(self, points: Doubles, power: float = MISFIT_POWER) -> float:
+    def misfit(self, points: Doubles) -> float:
         """The mean sine of the angle from a pixel to the nearest mixture."""
-        return float(self._mean(np.linalg.norm(self._residuals(_unit(points)), axis=1), power))
+        sines = np.linalg.norm(self._unmixed(points)[1], axis=1)
+        return float(np.average(sines, weights=self._say_in_misfit))
 
-    def _mean(self, sines: Doubles, power: float = MISFIT_POWER) -> Doubles:
-        """Over the pixels, the first axis."""
-        return np.average(sines**power, axis=0, weights=self._say_in_misfit) ** (1 / power)
+    def _is_diluted(self, extracted: Doubles, means: Doubles) -> bool:
+        """Whether the means are only mixtures of the extracted pixels, as where few are pure."""
+        corners = _unit(extracted)
+        mixtures = unmix_points(_unit(means), corners, "nnls")[0] @ corners
+        inward = np.linalg.norm(mixtures - corners)
+        if inward < INWARD_RATIO * np.linalg.norm(_unit(means) - mixtures):
+            return False
+        scatter = self._scatter(len(means))
+        scale = np.abs(extracted).max()
+        sums = unmix_points(self.points / scale, extracted / scale, "nnls")[0].sum(axis=1)
+        is_even = np.mean(np.abs(sums - 1) < EVEN_SUM) > 0.5
+        is_far = inward > INWARD_SCATTERS * scatter * np.sqrt(len(means))
+        return bool(scatter < SLIGHT_SCATTER or (is_even and is_far))
 
-    def _residuals(self, directions: Doubles) -> Doubles:
-        return self._directions - self._abundances(directions) @ directions
+    def _scatter(self, count: int) -> float:
+        """The variability, less what is a curve in the mixing of count materials, as of powders."""
+        rotated = self.points @ np.linalg.eigh(self.points.T @ self.points)[1][:, ::-1]
+        rotated /= np.sqrt(np.mean(np.vecdot(rotated, rotated)))
+        mixing = _unit((rotated[:, :count] - rotated[:, :count].mean(axis=0)).T).T
+        first, second = np.triu_indices(min(count, MOST_CURVED_AXES))
+        products = mixing[:, first] * mixing[:, second]
+        terms = np.column_stack([np.ones(len(mixing)), mixing, products])
+        left = rotated - terms @ np.linalg.lstsq(terms, rotated)[0]
+        return float(np.sqrt(abs(np.linalg.eigvalsh(left.T @ left)[-1]) / len(left)))
 
-    def _abundances(self, directions: Doubles) -> Doubles:
-        return unmix_points(self._directions, directions, "nnls")[0].astype(float)
+    def _exchanging(self, endmembers: Endmembers, trials: int) -> Steps[Endmembers]:
+        refused = None
+        for _ in range(trials):
+            # After a refusal, look past that newcomer for one in another direction.
+            more = self.with_newcomer(refused or endmembers)
+            yield
+            more = yield from self.settling(more.less(-2) if refused else more, TRIAL_STEPS)
+            misfit = self.misfit(endmembers.points)
+            yield
+            index, gain = self._least_useful(more.points, misfit)
+            yield
+            trial = yield from self.settling(more.less(index), TRIAL_STEPS)
+            if self.misfit(trial.points) * (1 + gain) < misfit:
+                endmembers = trial
+                refused = None
+            elif refused:
+                break
+            else:
+                refused = more
+        return endmembers
 
+    def _least_useful(self, points: Doubles, misfit: float) -> tuple[int, float]:
+        """The endmember that the last one best replaces, and the gain that this must bring."""
+        apart = sines_apart(points)
+        further = np.interp(apart[-1] / misfit, VARIANT_AND_NEW_MISFITS, VARIANT_AND_NEW_GAINS)
+        gains = LEAST_GAIN + further * np.minimum(apart / misfit / DISTINCT_MISFITS, 1)
+        # Without an endmember, a pixel is missed by at most its abundance times that distance.
+        abundances, residuals = self._unmixed(points)
+        misses = np.hypot(np.linalg.norm(residuals, axis=1, keepdims=True), abundances * apart)
+        index = int((self._say_in_misfit @ misses * (1 + gains))[:-1].argmin())
+        return index, gains[index]
 
-def _hurdles(misfits_apart: Doubles) -> Doubles:
-    """(p,) the gain needed to drop each endmember for the newcomer, the last of (p + 1,)."""
-    discount = np.interp(misfits_apart[-1], NEWCOMER_MISFITS, (1, NEW_MATERIAL_DISCOUNT))
-    distinct = np.minimum(misfits_apart[:-1] / DISTINCT_MISFITS, 1)
-    return LEAST_GAIN + discount * DISTINCT_GAIN * distinct
+    def _unmixed(self, points: Doubles) -> tuple[Doubles, Doubles]:
+        """The pixels' NNLS abundances (n, p) and residuals (n, k), as directions."""
+        directions = _unit(points)
+        abundances = unmix_points(self._directions, directions, "nnls")[0].astype(float)
+        return abundances, self._directions - abundances @ directions
 
 
 def sine_apart(directions: Doubles, index: int) -> float:
     """The sine of the angle from one direction to the nearest mixture of the others."""
-    own, others = directions[index, None], np.delete(directions, index, axis=0)
+    own = directions[index, None]
+    others = np.delete(directions, index, axis=0)
     return float(np.linalg.norm(own - unmix_points(own, others, "nnls")[0] @ others))
+
+
+def sines_apart(points: Doubles) -> Doubles:
+    """(p,) the same for each of points (p, k)."""
+    directions = _unit(points)
+    return np.array([sine_apart(directions, index) for index in range(len(points))])
 
 
 def _normalised(weights: Doubles) -> Doubles:

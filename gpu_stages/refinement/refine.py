@@ -14,7 +14,7 @@ from gpu_stages.extractors.extract import extract
 from gpu_stages.extractors.protocol import Found
 from gpu_stages.inspection.sampling import even_sample, gather, spread, surroundings, unmix_points
 from gpu_stages.refinement.hot_pixels import HotPixels, without
-from gpu_stages.refinement.pure_means import Cloud, Endmembers
+from gpu_stages.refinement.pure_means import Cloud, Endmembers, completed
 from gpu_stages.settings import Settings
 
 POOL_PIXELS = 10_240
@@ -23,7 +23,8 @@ SEARCH_PIXELS = 1024, 3072
 SEARCH_BUDGET = 24_576
 SOLVER_PIXELS = 1024
 RADIUS = 3  # a rare material is in no sample, but it is beside its extracted pixel
-SEARCH_STEPS = 6
+TRIALS = 2, 8  # of newcomers; in between, as many as this budget over p allows
+TRIAL_BUDGET = 64
 EXTRA_AXES = 12  # room for the materials that have no endmember yet
 NOISE_MARGIN = 1.2  # on the largest eigenvalue that white noise is expected to reach
 # Summing to one may cost three pixels in four this factor in RMSE, or this share of their values.
@@ -73,9 +74,9 @@ def refine(scene: BlockedScene, extraction: SoundExtraction) -> Found:
     """The pixels that the endmembers grew from, and their spectra."""
     found, first, rejected, hot, judge = extraction
     pixels, used = np.sort(found.pixels), scene.cleaning.bands
-    pool = pool_of(scene, pixels, judge, hot)
+    pool = _pool_of(scene, pixels, judge, hot)
     values = pool.spectra.compress(used, axis=1)
-    axes, signals, variability = _subspace(values, len(pixels))
+    axes, signals, variability = subspace(values, len(pixels))
     # Where the rest of the scene has too few materials, a lone pixel is taken for the missing one.
     lacking = signals < len(pixels) and len(rejected)
     if lacking and judge.plausible(scene.spectra(rejected)[:, used]).all():
@@ -87,7 +88,8 @@ def refine(scene: BlockedScene, extraction: SoundExtraction) -> Found:
         if variability:
             leading = axes[:, : len(pixels) + EXTRA_AXES]
             start = Endmembers(pixels, extracted[:, used] @ leading)
-            grown_from, spectra = _purified(pool, values @ leading, start, variability)
+            purified = _purified(pool, values @ leading, start, variability)
+            grown_from, spectra = purified or (grown_from, spectra)
         spectra[:, used] = spectra[:, used] @ axes[:, :signals] @ axes[:, :signals].T
         Solver.of(spectra[:, used])
     except RankError:  # more endmembers than materials: their means need not be independent
@@ -114,7 +116,7 @@ def solver_for(points: Doubles, spectra: Doubles) -> str:
     return "fcls" if costless.mean() >= 0.75 else "scaled"
 
 
-def pool_of(scene: BlockedScene, pixels: Indices, judge: HotPixels, hot: Indices) -> Pool:
+def _pool_of(scene: BlockedScene, pixels: Indices, judge: HotPixels, hot: Indices) -> Pool:
     """It has the extracted pixels, and no other that is known or turns out to be hot."""
     near = gather(scene, surroundings(scene, pixels, RADIUS))
     sample, share = even_sample(scene, POOL_PIXELS)
@@ -127,7 +129,7 @@ def pool_of(scene: BlockedScene, pixels: Indices, judge: HotPixels, hot: Indices
     return Pool(numbers[kept], spectra[kept], nearby[kept], share)
 
 
-def _subspace(values: Doubles, count: int) -> tuple[Doubles, int, float]:
+def subspace(values: Doubles, count: int) -> tuple[Doubles, int, float]:
     """The axes of pixels (n, bands) as columns, how many hold signal, and the Cloud's variability.
 
     Under the linear model only count eigenvalues stand above those of noise. The next one measures
@@ -148,16 +150,16 @@ def variability_of(powers: Doubles, size: int, count: int) -> tuple[int, float]:
 
 
 def _purified(
-    pool: Pool, points: Doubles, endmembers: Endmembers, variability: float
-) -> tuple[Indices, Doubles]:
-    affordable = int(np.clip(SEARCH_BUDGET // len(endmembers.pixels), *SEARCH_PIXELS))
-    search, whole = (pool.cloud(points, size, variability) for size in (affordable, len(points)))
-    endmembers = search.settle(endmembers, SEARCH_STEPS)
-    with suppress(RankError):  # the pixels have no room for one more endmember
-        endmembers = search.exchange(endmembers)
-        endmembers = whole.with_small_material(endmembers)
-    members = whole.members(whole.settle(endmembers, 1).points)
+    pool: Pool, points: Doubles, extracted: Endmembers, variability: float
+) -> tuple[Indices, Doubles] | None:
+    count = len(extracted.pixels)
+    search = pool.cloud(points, int(np.clip(SEARCH_BUDGET // count, *SEARCH_PIXELS)), variability)
+    found = completed(search.refining(extracted, int(np.clip(TRIAL_BUDGET // count, *TRIALS))))
+    if found is None:
+        return None
+    whole = pool.cloud(points, len(points), variability)
+    members = whole.members(whole.settle(found, 1).points)
     # Members alone are summed, as any other pixel may hold NaN in a dropped band.
     with np.errstate(invalid="ignore", over="ignore"):
         spectra = np.array([row[row > 0] @ pool.spectra[row > 0] for row in members])
-    return endmembers.pixels, spectra
+    return found.pixels, spectra

@@ -5,6 +5,7 @@ import time
 from collections import deque
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from deadlines.schema import parse
 from streamer.formats.palette import covers_in
 from streamer.telemetry.listener import Listener
 from streamer.telemetry.messages import FRAME, Message
+from streamer.telemetry.revision import Revision
 
 SILENT_AFTER_S = 3.0
 WINDOW_S = 10.0  # of latencies on show
@@ -52,6 +54,7 @@ class ThinRow(NamedTuple):
     errors: np.ndarray  # (columns,)
     layers: dict[str, np.ndarray]  # (columns,) each band of the stages' outputs, by name
     material_ids: tuple[int, ...]  # (p,)
+    spectra: np.ndarray  # (p, bands) the endmembers
 
 
 @dataclass(eq=False)
@@ -62,6 +65,8 @@ class Swath:
     expected: int | None = None  # rows, if the scene's length is known
     rows: deque[ThinRow] = field(default_factory=deque)
     dropped: int = 0  # rows before the first one kept
+    # By its place from the first, a row in terms of the materials that have come since it.
+    revised: dict[int, ThinRow] = field(default_factory=dict)
 
 
 @dataclass
@@ -244,6 +249,8 @@ class State:
             replaced_at[:] = self.now
             replaced_at[both] = np.where(same, old.replaced_at[both], self.now)
             shares[both] = old.shares[both]
+        if old is not None and old.ids != ids:
+            self._revise_rows(spectra, ids, frame.get("solver", "ucls"))
         if "abundances" in frame:
             self._take_rows(frame, ids)
             pixels = frame["abundances"][np.isfinite(frame["rmse"])]
@@ -279,15 +286,27 @@ class State:
         since = self._changes[0].time if self._changes else time.time()
         self._changes = [LoggedNotice(since, "material", text)]
 
+    def _revise_rows(self, spectra: np.ndarray, ids: tuple[int, ...], solver: str) -> None:
+        swath = self.swaths[-1]
+        swath.revised = {}
+        numbered = enumerate(swath.rows, swath.dropped)
+        for _, of_one_frame in groupby(numbered, lambda pair: id(pair[1].spectra)):
+            rows = dict(of_one_frame)
+            revision = Revision(rows[min(rows)].spectra, spectra, solver)
+            for place, row in rows.items():
+                abundances = revision(row.abundances)
+                swath.revised[place] = row._replace(abundances=abundances, material_ids=ids)
+
     def _take_rows(self, frame: Message, ids: tuple[int, ...]) -> None:
         self.layers = {each["name"]: each["is_map"] for each in frame.get("layer_names", ())}
         for index, row in enumerate(zip(frame["abundances"], frame["rmse"], strict=True)):
             layers = {name: frame["layers"][index, :, k] for k, name in enumerate(self.layers)}
-            self.swaths[-1].rows.append(ThinRow(row[0], row[1], layers, ids))
+            self.swaths[-1].rows.append(ThinRow(row[0], row[1], layers, ids, frame["endmembers"]))
         excess = sum(len(swath.rows) for swath in self.swaths) - ROWS_KEPT
         for swath in self.swaths:
             while excess > 0 and swath.rows:
                 swath.rows.popleft()
+                swath.revised.pop(swath.dropped, None)
                 swath.dropped += 1
                 excess -= 1
 

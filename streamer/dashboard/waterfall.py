@@ -59,10 +59,13 @@ class Waterfall:
     def __init__(self) -> None:
         self._painted: dict[tuple[Swath, int, int], Strip] = {}
         self._look: _Look | None = None
+        self._ids: tuple[int, ...] = ()  # when they change, the rows are revised
 
     def draw(self, state: State, view: View, width: int, height: int) -> list[Row | Strip]:
         look = self._look_for(state, view, width, height)
-        kept = self._painted if look == self._look else {}
+        ids = state.materials.ids if state.materials else ()
+        kept = self._painted if (look, ids) == (self._look, self._ids) else {}
+        self._ids = ids
         self._look, self._painted = look, {}
         rows: list[Row | Strip] = []
         for swath, pair in _newest_first(state, width, height):
@@ -74,7 +77,10 @@ class Waterfall:
                 continue
             strip = kept.get((swath, *pair))
             if strip is None:
-                strip = Strip(_cells([swath.rows[x - swath.dropped] for x in pair], look), width)
+                shown = [swath.rows[x - swath.dropped] for x in pair]
+                if not look.layer:  # classes keep the indices with which they were sent
+                    shown = [swath.revised.get(x, row) for x, row in zip(pair, shown, strict=True)]
+                strip = Strip(_cells(shown, look), width)
             rows.append(self._painted.setdefault((swath, *pair), strip))
         return [_title(state, look), *reversed(rows)]
 

@@ -1,6 +1,5 @@
 """The live half of a stream: lines through its unmixer, and the results to observers and timers."""
 
-import math
 import weakref
 from collections.abc import Sequence
 from dataclasses import replace
@@ -25,10 +24,9 @@ from streamer.processor.saved_live import LiveSaver
 from streamer.processor.stream_memory import StreamMemory
 from streamer.wire import Line
 
-# Of the time between two lines, the share that refits get: without --refine, and with it.
-REFIT_SHARES = {False: 0.1, True: 0.5}
-SHORTEST_REFIT_S, LONGEST_REFIT_S = 0.004, 0.025
-BEHIND_S, BEHIND_SHARE = 0.03, 0.05  # refits all but stop when lines are this old, beyond a period
+# A stream is behind if its lines are so many periods old. Until then a learner sees each line
+# before the next is unmixed, so that its results do not depend on the machine's load.
+BEHIND_PERIODS = 64
 # The lines that wait for a first model. Past these limits the oldest gets no live result.
 MOST_WAITING_BYTES, MOST_WAITING_LINES = 2**25, OPENING_PIXELS
 _IDS_APART = 2**20  # from one live work's new material ids to the next one's
@@ -80,8 +78,7 @@ class LiveWork:
         self._listeners = [x for x in observers if type(x).results is not Observer.results]
         self._events = events
         self._saver = saver
-        self._refit_share = REFIT_SHARES[plan.settings.refine]
-        self._last_received = -math.inf
+        self._learns = plan.settings.fixed_endmembers is None
         self._in_flight: OpenCut | None = None  # that of the newest line, if a GPU still has it
         self._saved: tuple[LiveModel, CutState] | None = None
         self._tell_failures()
@@ -94,6 +91,12 @@ class LiveWork:
         if cut.live_failed or cut.plan is not self.plan:
             cut.skip(lines)
             return
+        keeps_up = self._learns and _keeps_up(cut, lines)
+        if keeps_up and len(lines) > 1:
+            for line in lines:
+                self.take(cut, [line])
+            return
+        wait |= keeps_up
         unmixer = self.unmixer
         if self.makes_events:
             self._events.note(lines)
@@ -119,7 +122,7 @@ class LiveWork:
                 else:
                     self._in_flight = cut
             if unmixer.needs_upkeep and (has_results or self._in_flight is None):
-                cut.timer.between_lines(unmixer.upkeep(self._spare_s(newest, cut)))
+                cut.timer.between_lines(unmixer.upkeep(all_chores=keeps_up))
         except Exception as error:  # the product needs none of this, and the lines will not return
             cut.live_failed = True
             unmixer.restart()
@@ -184,6 +187,7 @@ class LiveWork:
                 list(model.labels),
                 list(model.material_ids),
                 model.endmembers.astype(np.float32),
+                model.solver.method,
             )
         return cut.named
 
@@ -300,12 +304,7 @@ class LiveWork:
         self.unmixer.forget(row)
         cut.skip([line])
 
-    def _spare_s(self, line: Line, cut: OpenCut) -> float:
-        """The time that refits may take now, such that the next line need not wait for them."""
-        # A line that opened a cut has had its share of extra work.
-        passed_s = max(line.received - max(self._last_received, cut.opened_at), 0.0)
-        self._last_received = line.received
-        period_s = max(cut.timer.line_period_s, SHORTEST_REFIT_S)
-        if monotonic() - line.scheduled > period_s + BEHIND_S:
-            return min(BEHIND_SHARE * passed_s, SHORTEST_REFIT_S)
-        return min(self._refit_share * min(passed_s, period_s), LONGEST_REFIT_S)
+
+def _keeps_up(cut: OpenCut, lines: Sequence[Line]) -> bool:
+    longest_s = BEHIND_PERIODS * cut.timer.line_period_s
+    return bool(lines) and monotonic() - lines[0].scheduled < longest_s

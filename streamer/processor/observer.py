@@ -57,6 +57,7 @@ class NamedModel:
     labels: list[str]
     material_ids: list[int]
     endmembers: Floats  # (p, bands)
+    solver: str = "ucls"
 
     @classmethod
     def of_none(cls, result: LiveResult, bands: int) -> "NamedModel":

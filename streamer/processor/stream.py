@@ -183,7 +183,7 @@ class Stream:
             self.work_late()
 
     def offer(self, final: FinalEndmembers, plan: ScenePlan) -> None:
-        """The final endmembers of an earlier cut or scene of this name, made under that plan."""
+        """The final endmembers of an earlier scene of this name, made under that plan."""
         if self._live is not None:
             self._live.offer(final, plan)
 

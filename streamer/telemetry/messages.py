@@ -45,6 +45,7 @@ class LineBody(_Body):
     output_rows: dict[str, int] = Field(default_factory=dict)
     labels: list[str] | None = None
     material_ids: list[int] | None = None
+    solver: str = "ucls"
 
 
 class BatchBody(_Body):

@@ -250,6 +250,7 @@ def _shared_fields(span: SceneSpan, model: NamedModel) -> Message:
         "names": model.names,
         "labels": model.labels,
         "material_ids": model.material_ids,
+        "solver": model.solver,
     }
 
 

@@ -12,7 +12,7 @@ from typing import Any, Self
 import numpy as np
 
 from streamer.endpoints import DEFAULT_LIVE_ENDPOINT
-from streamer.errors import StreamerError
+from streamer.errors import InputError, StreamerError
 from streamer.telemetry.listener import Listener
 from streamer.telemetry.messages import (
     BATCH,
@@ -28,6 +28,7 @@ from streamer.telemetry.messages import (
     Message,
     checked,
 )
+from streamer.telemetry.revision import Revision
 from streamer.wire import Keys, Meta
 
 _ANGLE = re.compile(r" \([\d.]+ deg\)( \(\d+\))?$")
@@ -55,6 +56,7 @@ class LiveLine:
     output_rows: dict[str, int] = field(default_factory=dict)  # the row that each one describes
     labels: list[str] = field(default_factory=list)  # (p,) the bare name, or "unknown"
     material_ids: list[int] = field(default_factory=list)  # (p,)
+    solver: str = "ucls"  # of the abundances
 
 
 def live_line(message: Message) -> LiveLine:
@@ -133,6 +135,7 @@ class Subscriber:
         self._on_finished, self._on_event = on_finished, on_event
         self._events: deque[dict[str, Any]] = deque(maxlen=_KEPT_EVENTS)
         self._lines: deque[LiveLine] = deque()
+        self._newest: LiveLine | None = None  # of those handed out that have a model
         self._processor: float | None = None  # when it started
         self._scenes_told = 0
         self._ended = False
@@ -160,7 +163,27 @@ class Subscriber:
         while not self._lines and not self._ended and self._take_message(deadline):
             pass
         self._ended = False
-        return self._lines.popleft() if self._lines else None
+        if not self._lines:
+            return None
+        line = self._lines.popleft()
+        if line.model:
+            self._newest = line
+        return line
+
+    def revised(self, line: LiveLine) -> np.ndarray:
+        """(samples, p) an earlier line's abundances, by the endmembers of the newest line."""
+        newest = self._newest or line
+        if not line.model:
+            return np.full((len(line.rmse), len(newest.names)), np.nan, np.float32)
+        if (line.key, line.model) == (newest.key, newest.model):
+            return line.abundances.copy()
+        if not line.endmembers.size:
+            raise InputError("Revising needs endmembers, so subscribe without endmembers=False.")
+        if line.endmembers.shape[1] != newest.endmembers.shape[1]:
+            raise InputError(f"{line.scene} has other bands than the newest endmembers.")
+        if np.array_equal(line.endmembers, newest.endmembers):
+            return line.abundances.copy()
+        return Revision(line.endmembers, newest.endmembers, line.solver)(line.abundances)
 
     def events(self, timeout_s: float = math.inf) -> Iterator[dict[str, Any]]:
         """Each event that on_event does not take, until the processor ends or for so long."""

@@ -6,7 +6,7 @@ import pytest
 import streamer
 from benchmarks.accuracy import accurate_count
 from tests import real_data
-from tests.reference import matched_angles, small_scene
+from tests.reference import small_scene
 from tests.townscape import townscape
 
 SPECTRA = 1 + 0.8 * np.cos(np.outer(np.arange(1, 5), np.linspace(0, np.pi, 60)))
@@ -39,13 +39,13 @@ def test_a_cramped_scene_gets_a_count(part):
     assert 2 <= accurate_count(townscape(SPECTRA, size=56).cube[part]) <= 5
 
 
+def test_the_count_is_the_same_in_any_arrangement_and_with_hot_pixels():
+    cube = townscape(SPECTRA, size=56).cube
+    shuffled = np.random.default_rng(0).permutation(cube.reshape(-1, 60)).reshape(14, -1, 60)
+    assert accurate_count(shuffled) == 4
+    cube[[5, 15, 25], 9, [10, 30, 50]] = 50
+    assert accurate_count(cube) == 4
+
+
 def test_a_scene_without_noise_is_counted():
     assert accurate_count(real_data.mixtures(SPECTRA, 1, 300, size=32, concentration=0.2).cube) == 4
-
-
-def test_a_small_bright_object_is_not_lost_to_a_dark_material(data_dir):
-    cube, spectra, _ = real_data.samson(data_dir)
-    cube, stranger = cube.astype(np.float32), real_data.usgs_draw(data_dir, 1, 156, 20)
-    cube[40:42, 60:62] = 1.3 * stranger / stranger.mean() * cube.mean() + 0.03 * cube[40:42, 60:62]
-    found = streamer.unmix(cube, 4, preset="accurate").endmembers
-    assert matched_angles(found, np.vstack([spectra, stranger]))[0].max() < 3

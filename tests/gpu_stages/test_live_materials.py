@@ -5,16 +5,18 @@ from itertools import count
 import numpy as np
 import pytest
 
-from benchmarks.live_accuracy import rmse_of
+from benchmarks.varied.measure import rmse_of
 from gpu_stages import OnlineUnmixer, Settings
 from gpu_stages.choose_backend import cpu_backend
 from gpu_stages.core.cleaning import CleaningRule
+from gpu_stages.live import novelty
 from gpu_stages.live.catalogue import MOST_MATERIALS, Catalogue
 from gpu_stages.live.model import FinalEndmembers, LiveMemory
-from gpu_stages.live.sample import CAPACITY, MEMORY_PIXELS, StratifiedSample
+from gpu_stages.live.sample import CAPACITY, MEMORY_PIXELS, Reservoir
 from gpu_stages.live.unmixer import LiveUnmixer
 from gpu_stages.spectra.matching import spectral_angles
 from tests import real_data
+from tests.gpu_stages.test_refine import town
 from tests.reference import small_scene
 
 SAMPLES, BANDS = 48, 40
@@ -98,6 +100,61 @@ def test_an_empty_belt_is_one_material_and_an_object_joins_it_within_a_line(pres
     assert np.flatnonzero(result.abundances[:, 1] > 0.6).tolist() == list(range(2, 12))
 
 
+def after(lines, **choices):
+    unmixer = OnlineUnmixer(backend="cpu", **choices)
+    return [result for line in lines for result in unmixer.push(line)][-1]
+
+
+@pytest.mark.parametrize("cover", [0.15, 0.6])
+def test_an_objects_rim_gives_way_to_its_full_spectrum_under_one_id(cover):
+    rng = np.random.default_rng(0)
+    spectra = smooth_spectra(rng, 2)
+    empty, full = ([line_of(rng, spectra, shown) for _ in range(6)] for shown in ([], [1]))
+    rim = cover * full[0] + (1 - cover) * empty[0]
+    last = after([*empty, rim, *full])
+    assert last.material_ids == [0, 1]
+    np.testing.assert_allclose(last.model.endmembers[1], 0.88 * spectra[1], rtol=0.1)
+
+
+def test_brightness_alone_tells_a_sheet_from_a_belt_of_its_shape_whichever_comes_first():
+    rng = np.random.default_rng(0)
+    spectra = smooth_spectra(rng, 1) * [[1], [1]] * [np.ones(BANDS), np.linspace(1, 1.02, BANDS)]
+    belt = [line_of(rng, spectra, []) for _ in range(12)]
+    sheet = [spectra[1] + rng.normal(0, 0.001, line.shape).astype(np.float32) for line in belt]
+    for lines in belt + sheet, sheet + belt:
+        assert len(after(np.array(lines)).material_ids) == 2
+
+
+def test_a_hot_pixel_is_no_material_on_a_belt_or_on_the_ground():
+    rng = np.random.default_rng(0)
+    spectra = smooth_spectra(rng, 1)
+    belt = np.array([line_of(rng, spectra, []) for _ in range(8)])
+    belt[5, 9, 20] = 0.9
+    assert after(belt).material_ids == [0]
+    ground = town().cube[:16].copy()
+    ground[3, 9, 20] = hot = 30 * ground.max()
+    assert after(ground, endmembers=4, preset="accurate").model.endmembers.max() < hot / 10
+
+
+def test_the_more_materials_there_are_the_further_off_a_new_one_must_be():
+    endmembers = np.eye(24).repeat(4, axis=1)
+    suspects = np.tile(endmembers[0] + np.radians(2) * endmembers[-1], (3, 1))
+    usual = novelty.UsualMisfit(noise=1e-4, variation=0)
+    assert novelty.find_newcomer(suspects, endmembers[:8], usual).all()
+    assert not novelty.find_newcomer(suspects, endmembers[:16], usual).any()
+
+
+def test_a_revised_line_is_unmixed_by_the_newest_endmembers_and_the_counts_agree():
+    cube = town().cube
+    unmixer = OnlineUnmixer(backend="cpu", preset="accurate")
+    results = [result for line in cube for result in unmixer.push(line)]
+    revised = np.array([unmixer.revised(result) for result in results])
+    final = unmixer.finish().abundances
+    assert abs(revised.shape[2] - final.shape[2]) <= 1
+    again = OnlineUnmixer(fixed_endmembers=unmixer.model.endmembers, abundances="scaled")
+    np.testing.assert_allclose(revised[3], again.push(cube[3])[0].abundances, atol=1e-4)
+
+
 def test_a_rotation_hands_over_its_lines_moments_and_changes_no_result():
     cube = small_scene(lines=12).cube()
     whole, cut = (live_unmixer(cube.shape[1:], cube.dtype, endmembers=5) for _ in "12")
@@ -120,36 +177,32 @@ def test_a_band_that_was_dead_in_the_first_lines_is_used_once_it_has_come_back(g
     assert not any(uses[:25]) and all(uses[100:])
 
 
-def test_refits_take_only_the_time_that_they_are_given():
-    rng, versions = np.random.default_rng(0), []
-    cube = small_scene(lines=20).cube() * rng.uniform(0.5, 1, (20, 1, 1)).astype(np.float32)
-    cube *= rng.uniform(0.5, 1, (*cube.shape[:2], 1))
-    for spare_s in 0, 30:
-        ticks = count()
-        unmixer = OnlineUnmixer(5, backend="cpu", preset="accurate", clock=ticks.__next__)
-        for line in cube:
+def test_a_refitted_model_comes_into_force_at_the_same_row_whatever_the_clock_says():
+    def versions(tick_s, spare_s):
+        unmixer = OnlineUnmixer(
+            4, backend="cpu", preset="accurate", clock=count(0, tick_s).__next__
+        )
+        for line in town().cube[:20]:
             unmixer.submit(line)
-            unmixer.collect()
-            before = next(ticks)
+            yield unmixer.collect()[0].model.version
             unmixer.upkeep(spare_s)
-            assert next(ticks) - before <= spare_s + 5
-        versions.append(unmixer.model.version)
-    assert versions[0] < versions[1]
+
+    idle = list(versions(1e-6, None))
+    assert idle == list(versions(1, 1e-3)) and idle[-1] > 2
 
 
-def test_chores_follow_each_other_only_while_there_is_time():
-    def row_of_first_refresh(tick_s):
+def test_with_time_to_spare_a_refresh_takes_one_line():
+    def row_of_first_refresh(spare_s):
         """PPI's model changes only in a refresh, whose third step chooses."""
-        clock = count(0, tick_s).__next__
-        unmixer = OnlineUnmixer(5, backend="cpu", extract="ppi", clock=clock)
+        unmixer = OnlineUnmixer(5, backend="cpu", extract="ppi")
         for row, line in enumerate(small_scene(lines=10).cube()):
             unmixer.submit(line)
             unmixer.collect()
-            unmixer.upkeep(1.0)
+            unmixer.upkeep(spare_s)
             if unmixer.model.version > 1:
                 return row
 
-    assert row_of_first_refresh(0.003) == row_of_first_refresh(1e-6) + 2
+    assert row_of_first_refresh(None) == row_of_first_refresh(1.0) + 2
 
 
 def test_a_full_catalogue_forgets_the_material_that_left_the_model_first():
@@ -161,16 +214,15 @@ def test_a_full_catalogue_forgets_the_material_that_left_the_model_first():
     assert catalogue.identify(spectra[[0, 9]], ids, [1], 0.0) == (0, 9)
 
 
-def test_the_sample_keeps_a_rare_material_and_lets_old_pixels_fade():
-    sample, columns = StratifiedSample(1, 2, 2**14, seed=0), np.arange(2**14)
-    rows = 6 * MEMORY_PIXELS // len(columns)
-    for row in range(rows):
-        indices = ((columns < 5) & (row == 0)).astype(int)
-        sample.offer(columns, indices, lambda at, row=row: (at, np.full((len(at), 1), row)))
-        assert sample.size <= CAPACITY
-    drawn = sample.draw(512)
-    assert np.sum(drawn.indices == 1) == 5
-    assert np.mean(drawn.spectra[drawn.indices == 0] < rows / 2) < 0.1
+def test_the_sample_is_even_until_old_pixels_fade():
+    sample, width = Reservoir(1, seed=0), 2**14
+    for row in range(6 * MEMORY_PIXELS // width):
+        slots = sample.slots_for(width)
+        chosen = np.flatnonzero(slots < CAPACITY)
+        sample.put(slots[chosen], row * width + chosen, 0, 0)
+        if row == 19:
+            assert np.mean(sample.draw().pixels < 10 * width) == pytest.approx(0.5, abs=0.06)
+    assert np.mean(sample.draw().pixels < 3 * MEMORY_PIXELS) < 0.1
 
 
 def live_image(unmixer, cube):
@@ -199,7 +251,7 @@ def test_a_final_fit_that_comes_late_replaces_the_endmembers_at_their_indices():
     )
     result_of(second, 0, cube[0])
     before = second.model
-    second.offer(FinalEndmembers(final[::-1], "fcls", whole=True))
+    second.offer(FinalEndmembers(final[::-1], "fcls"))
     result_of(second, 1, cube[1])
     order = spectral_angles(before.endmembers, final).argmin(axis=1)
     np.testing.assert_allclose(second.model.endmembers, final[order], rtol=1e-6)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import streamer
+from benchmarks.varied.scenes import BANDS, few_pure_pixels
 from gpu_stages import OnlineUnmixer, Settings, UnmixingError
 from gpu_stages.core import blocked_scene as scenes
 from gpu_stages.settings import CHOICES
@@ -54,6 +55,13 @@ def test_materials_that_vary_get_their_typical_spectra():
     assert found.mean() < 0.5 * angles(plain, spectra).mean()
     origins = shares[tuple(refined.positions[order].T)]
     assert origins.argmax(axis=1).tolist() == [0, 1, 2, 3]
+
+
+@pytest.mark.parametrize("is_intimate", [False, True])
+def test_few_pure_pixels_are_not_diluted_by_their_many_mixtures(is_intimate):
+    spectra = small_scene(bands=BANDS, endmembers=3, seed=5).spectra / 1.1e4
+    cube = few_pure_pixels(spectra, is_intimate, seed=1).cube
+    assert angles(accurate(cube, 3), spectra).max() < 1
 
 
 def test_auto_sums_to_one_unless_there_is_shade():

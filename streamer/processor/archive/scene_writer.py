@@ -104,8 +104,8 @@ class SceneWriter:
         if np.isfinite(product.spectra).any():
             if scene.carry is not None and not scene.resumable:
                 self.carry = replace(scene.carry, final=as_bytes(product.spectra))
-            if stamp.complete and not scene.recovered:
-                offer(scene, _final_of(product, whole=not span.is_cut))
+            if stamp.complete and not (scene.recovered or span.is_cut):
+                offer(scene, _final_of(product))
         if standing is not None:
             return self._report_again(scene, finished, stamp, standing)
         why = why_dropped(ledger.ranges_of(np.sort(dropped))) if dropped else ""
@@ -294,9 +294,9 @@ def _spectra_in(folder: Path) -> Doubles:
     return np.asarray(read_spectra(folder / "endmembers.sli").values, float)
 
 
-def _final_of(product: Product, whole: bool) -> FinalEndmembers:
+def _final_of(product: Product) -> FinalEndmembers:
     method = product.report.solvers.final
-    return FinalEndmembers(product.spectra, method if method in ("fcls", "scaled") else "", whole)
+    return FinalEndmembers(product.spectra, method if method in ("fcls", "scaled") else "")
 
 
 def final_indices(model: LiveModel | None, final: Doubles) -> list[int | None]:

@@ -19,7 +19,7 @@ from pathlib import Path
 import msgpack
 import numpy as np
 
-from tests.promises.streams.scripts import STREAMS
+from tests.promises.streams.scripts import STREAMS, Start
 
 RECORDED = Path(__file__).parent / "d16abc4.json.xz"
 ROOT = Path(__file__).parents[3]
@@ -76,7 +76,9 @@ def result_in(folder, stream):
         "misnumbered": misnumbered(lines),
     }
     if stream.exact_lines < math.inf:
-        result["errors"] = errors_of(lines[stream.exact_lines :], stream.scene)
+        result["errors"] = errors_of(lines[stream.exact_lines :], stream)
+    if stream.is_refined:
+        result["errors"]["final_angle_deg"] = _take_refined(result, stream.scene)
     return _plain(result)
 
 
@@ -97,15 +99,35 @@ def misnumbered(lines):
     return wrong
 
 
-def errors_of(lines, scene):
-    """How far the lines are from the truth. An endmember stands for the material nearest to it."""
+def _take_refined(result, scene):
+    """Remove the values that follow from the final endmembers, and give their mean angle."""
     truth = scene.spectra / np.linalg.norm(scene.spectra, axis=1, keepdims=True)
+    angles = []
+    for product in result["products"]:
+        spectra = np.array(product["endmembers.sli"]["rows"], float)[..., 0]
+        cosines = spectra @ truth.T / np.linalg.norm(spectra, axis=1, keepdims=True)
+        angles.extend(np.degrees(np.arccos(cosines.max(axis=0).clip(max=1))))
+        product["report"]["endmembers"] = len(spectra)
+        for name in product:
+            if name.endswith((".img", ".sli")):
+                product[name]["rows"] = len(product[name]["rows"])
+    for told in result["acknowledgements"]:
+        if told["carry"]:
+            told["carry"]["final"] = len(told["carry"]["final"])
+    return float(np.mean(angles))
+
+
+def errors_of(lines, stream):
+    """How far the lines are from the truth. An endmember stands for the material nearest to it."""
+    scenes = {x.scene_id: x.scene for x in stream.steps if isinstance(x, Start)}
+    spectra = stream.scene.spectra
+    truth = spectra / np.linalg.norm(spectra, axis=1, keepdims=True)
     share_errors, angles, ids = [], [], set()
     for line in lines:
         endmembers = line["endmembers"].astype(float)
         lengths = np.linalg.norm(endmembers, axis=1, keepdims=True)
         cosines = endmembers / np.maximum(lengths, 1e-30) @ truth.T
-        shares = scene.shares[line["stream_row"]]
+        shares = scenes[line["key"].partition(":")[0]].shares[line["stream_row"]]
         found = line["abundances"] @ np.eye(len(truth))[cosines.argmax(axis=1)]
         share_errors.append(np.abs(found - shares).mean())
         in_view = shares.max(axis=0) > 0.5

@@ -53,6 +53,11 @@ class Stream(NamedTuple):
     def scene(self):
         return self.steps[0].scene
 
+    @property
+    def is_refined(self):
+        """Then its products, too, are judged by truth."""
+        return "--preset=accurate" in self.flags
+
 
 def rows(start, stop):
     return [Row(row) for row in range(start, stop)]
@@ -102,18 +107,18 @@ def _streams():
     sorter = [MATERIALS, "--objects", "--background=belt"]
     return {
         "default": Stream([four, f"--library={SPECTRA}", "--save-live"], uncut(field)),
-        "accurate": Stream([four, accurate], uncut(shaded)),
-        "auto": Stream(["--endmembers=auto"], uncut(belt)),
+        "accurate": Stream([four, accurate], uncut(shaded), 0),
+        "auto": Stream(["--endmembers=auto"], uncut(belt), 0),
         "spp": Stream([four, "--spp=3"], uncut(field)),
         "amee": Stream([four, "--extract=amee", "--window=3"], uncut(field)),
         "fixed": Stream([FIXED, "--abundances=fcls"], uncut(field)),
         "sorter": Stream(sorter, uncut(belt)),
         "anomaly": Stream([four, "--anomaly", "--anomaly-rate=0.001", "--objects"], uncut(specks)),
         "twice": Stream([four], two_in_turn()),
-        "twice-accurate": Stream([four, accurate], two_in_turn(**shade)),
+        "twice-accurate": Stream([four, accurate], two_in_turn(**shade), 0),
         "cut-default": Stream([four, CUTS], cut(field), CUT),
-        "cut-accurate": Stream([four, accurate, CUTS], cut(shaded), CUT),
-        "cut-auto": Stream(["--endmembers=auto", CUTS], cut(belt, lines=None), CUT),
+        "cut-accurate": Stream([four, accurate, CUTS], cut(shaded), 0),
+        "cut-auto": Stream(["--endmembers=auto", CUTS], cut(belt, lines=None), 0),
         "cut-spp": Stream([four, "--spp=3", CUTS], cut(field), CUT),
         "cut-fixed": Stream([FIXED, "--anomaly", "--save-live", CUTS], cut(specks)),
         "cut-sorter": Stream([*sorter, CUTS], cut(belt, lines=None)),
@@ -121,7 +126,7 @@ def _streams():
         "no-products-sorter": Stream([*sorter, "--products=off", CUTS], cut(belt, lines=None)),
         "troubled-default": Stream([four, CUTS], troubled(field), CUT - 1),
         "troubled-sorter": Stream([*sorter, CUTS], troubled(belt)),
-        "restart-auto": Stream(["--endmembers=auto", CUTS], restarted(belt), CUT),
+        "restart-auto": Stream(["--endmembers=auto", CUTS], restarted(belt), 0),
         "restart-sorter": Stream([*sorter, CUTS], restarted(belt)),
         "references-default": Stream([four], recalibrated(), 40),
         "references-fixed": Stream([FIXED], recalibrated()),

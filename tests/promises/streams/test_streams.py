@@ -7,9 +7,7 @@ import pytest
 from tests.promises.streams import results
 from tests.promises.streams.scripts import STREAMS
 
-# Another CPU sums float32 in another order. That moves results by under 0.03%, or by up to 0.4%
-# where refits build on each other.
-ROUNDING, ROUNDING_OF_REFITS = 0.001, 0.02
+ROUNDING = 0.001  # another CPU sums float32 in another order, which moves results by under 0.03%
 # A learner's choices turn on rounding, so an equally good one may be this much further off.
 LUCK = 1.05
 
@@ -32,12 +30,11 @@ def recorded():
 
 
 def faults_of(name, old, new):
-    rounding = ROUNDING_OF_REFITS if "--preset=accurate" in STREAMS[name].flags else ROUNDING
     exact = {key: value for key, value in old.items() if key != "errors"}
-    faults = list(islice(results.differences(exact, new, rounding), 5))
+    faults = list(islice(results.differences(exact, new, ROUNDING), 5))
     for measure, error in old.get("errors", {}).items():
         if not new["errors"][measure] <= LUCK * error:
-            faults.append(f"after a cut, {measure} was {error}, and is {new['errors'][measure]}")
+            faults.append(f"{measure} was {error}, and is {new['errors'][measure]}")
     return [f"{name}: {fault}" for fault in faults]
 
 

@@ -1,5 +1,6 @@
 """Which panels are redrawn when, against a real publisher."""
 
+import numpy as np
 import pytest
 
 from streamer.dashboard.redraw import MOST_HELD_S, Cadence
@@ -57,3 +58,16 @@ def test_a_late_line_of_the_cut_before_is_not_drawn_in_the_next(rig, watched):
     rig.feed(range(5))
     until(lambda: state.scene.progress.lines.received == 5)
     assert len(state.swaths[-1].rows) == 5
+
+
+def test_earlier_rows_are_revised_when_the_materials_change(rig, watched):
+    state, until = watched
+    before = state.materials.ids
+    rig.feed(range(20, 40))
+    until(lambda: state.scene.progress.lines.received == 40)
+    swath = state.swaths[-1]
+    assert state.materials.ids != before and swath.revised[19].material_ids == state.materials.ids
+    sent, newest = swath.rows[19], state.materials.spectra
+    pixels = sent.abundances @ sent.spectra
+    misses = [np.std(row.abundances @ newest - pixels) for row in (swath.revised[19], sent)]
+    assert misses[0] < misses[1] / 4

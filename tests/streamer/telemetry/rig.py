@@ -82,7 +82,9 @@ class Rig(ExitStack):
             return result and NamedModel.of_none(result, self.span.info.bands)
         names = self._names.names(model.endmembers, model.material_ids)
         spectra = model.endmembers.astype(np.float32)
-        return NamedModel(model.version, names, model.labels, model.material_ids, spectra)
+        return NamedModel(
+            model.version, names, model.labels, model.material_ids, spectra, model.solver.method
+        )
 
     def status(self, last=False):
         timer = self.timer

@@ -45,6 +45,23 @@ def test_each_line_comes_with_the_model_that_unmixed_it(rig):
         np.testing.assert_allclose(line.rmse, np.sqrt((misfit**2).mean(axis=1)), atol=2)
 
 
+@pytest.mark.parametrize("solver", ["ucls", "fcls", "scaled"])
+def test_revised_lines_come_near_to_unmixing_them_again(endpoint, solver):
+    with Rig(endpoint, abundances=solver) as rig:
+        subscriber, lean = attached(rig), attached(rig, endmembers=False)
+        rig.start()
+        rig.feed(range(40))
+        rig.publisher.say_goodbye()
+        lines = list(subscriber)
+        wanted = np.array([rig.unmixer.revised(result) for result in rig.results])
+        sent = np.array([line.abundances for line in lines])
+        revised = np.array([subscriber.revised(line) for line in lines])
+        assert np.std(revised - wanted) < 0.3 * np.std(sent - wanted)
+        first, *_ = lean
+        with pytest.raises(InputError, match="endmembers=False"):
+            lean.revised(first)
+
+
 @pytest.mark.parametrize("has_batches", [True, False])
 def test_a_subscriber_without_endmembers_gets_the_same_lines(rig, monkeypatch, has_batches):
     if not has_batches:  # as the first release
