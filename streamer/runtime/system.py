@@ -260,11 +260,24 @@ HANG_UP_SIGNALS = _signals("SIGHUP")  # the terminal has closed
 USER_SIGNALS = _signals("SIGUSR1", "SIGUSR2")
 JOB_CONTROL_SIGNALS = _signals("SIGTSTP", "SIGCONT")
 INTERRUPTING_SIGNALS = _signals("SIGURG")  # which nothing else uses, and is ignored by default
+_TURN_S = 0.25  # how long Ctrl-C may go unnoticed
 
 
 def handle_signals(numbers: Iterable[int], handler: Callable[..., Any] | signal.Handlers) -> None:
     for number in numbers:
         signal.signal(number, handler)
+
+
+def wait_for(
+    changed: threading.Condition, reached: Callable[[], bool], timeout_s: float | None
+) -> bool:
+    """Condition.wait_for. On Windows that is deaf to Ctrl-C, so there it waits in short turns."""
+    while WINDOWS and (timeout_s is None or timeout_s > _TURN_S):
+        if changed.wait_for(reached, _TURN_S):
+            return True
+        if timeout_s is not None:
+            timeout_s -= _TURN_S
+    return changed.wait_for(reached, timeout_s)
 
 
 def ask_self_to_stop() -> None:

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from streamer.endpoints import DEFAULT_ENDPOINT
 from streamer.errors import InputError, StreamerError
-from streamer.runtime.system import clock_identity
+from streamer.runtime.system import clock_identity, wait_for
 from streamer.scene_info import SceneInfo
 from streamer.wire import messages, outgoing, sockets
 from streamer.wire.backlog import HeldScene, SenderCounters
@@ -283,7 +283,7 @@ class Sender:
             return False
 
         with self._lock:
-            return self._changed.wait_for(reached, timeout_s)
+            return wait_for(self._changed, reached, timeout_s)
 
     def _hand_over(self) -> None:
         # The socket's descriptor signals edges only, and our send may have consumed one.

@@ -1,10 +1,12 @@
 """What differs by operating system. Linux tries the others' branches with its own calls hidden."""
 
+import _thread
 import os
 import select
 import socket
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -148,6 +150,16 @@ def test_an_ipc_endpoint_is_refused_on_windows(monkeypatch):
     monkeypatch.setattr(sockets, "WINDOWS", True)
     with pytest.raises(InputError, match=r"Windows has no ipc.*tcp://"):
         Sender("ipc://lines")
+
+
+def test_ctrl_c_ends_a_senders_wait(monkeypatch):
+    monkeypatch.setattr(system, "WINDOWS", True)
+    monkeypatch.setattr(system, "_TURN_S", 0.01)
+    with Sender("tcp://127.0.0.1:*") as sender:
+        assert not sender.wait_for_processor(0.025)
+        with pytest.raises(KeyboardInterrupt):
+            threading.Timer(0.05, _thread.interrupt_main).start()  # wakes no wait, as on Windows
+            sender.wait_for_processor()
 
 
 def test_the_commands_clock_tells_lines_apart():

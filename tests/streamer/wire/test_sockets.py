@@ -21,7 +21,7 @@ from streamer.runtime.system import private_endpoint
 from streamer.scene_info import MAX_LINE_BYTES, SceneInfo
 from streamer.wire import Line, Notice, Receiver, SceneEnded, SceneStarted, Sender, messages
 from tests.streamer.wire.rig import of_type
-from tests.systems import needs_posix
+from tests.systems import KILLED, needs_posix
 
 ROOT = Path(__file__).parents[3]
 ANY_PORT = "tcp://127.0.0.1:*"
@@ -122,7 +122,7 @@ def test_a_killed_processor_is_succeeded_and_a_second_one_refused():
         sender.start_scene("a", **SMALL)
         sender.send_line(ZEROS)
         with python("-c", DOOMED_PROCESSOR, sender.endpoint) as doomed:
-            assert doomed.wait(PATIENCE_S) == -9
+            assert doomed.wait(PATIENCE_S) == KILLED
         with Receiver(sender.endpoint) as successor, ThreadPoolExecutor() as pool:
             events = until(successor, Line)
             assert [type(event) for event in events] == [Notice, SceneStarted, Line]
@@ -242,7 +242,7 @@ def test_a_bad_endpoint_is_an_input_error(make, endpoint):
 
 def test_an_endpoint_in_use_is_an_input_error(ipc):
     for endpoint in (ANY_PORT, ipc):
-        with Sender(endpoint) as sender, pytest.raises(InputError, match="already in use"):
+        with Sender(endpoint) as sender, pytest.raises(InputError, match="in use"):
             Sender(sender.endpoint)
 
 
