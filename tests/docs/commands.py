@@ -14,6 +14,8 @@ NOT_RUN = {
     "make ": "installs packages, or runs these very tests",
     "pip install ": "needs a package index; .ci/check-installs does it",
     "source .venv/bin/activate": "needs the environment that make creates",
+    "python -m venv ": "make does the same",
+    "python -X utf8 -m pytest ": "runs these very tests",
     "docker ": "needs an engine",
     "streamer camera": "broadcasts; test_camera.py runs it in a network namespace",
     "streamer bench": "takes minutes",
@@ -72,6 +74,8 @@ def _pip(arguments):
 
 
 def _python(arguments):
+    if {"venv", "pytest"} & set(arguments):  # modules of others
+        return
     if arguments[0] == "-c":
         compile(arguments[1], "-c", "exec")
         return
