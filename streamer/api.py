@@ -68,7 +68,7 @@ def unmix(
     options["endmembers"] = endmembers
     try:
         if _is_data_array(cube):
-            result = _unmix_labelled(cube, wavelengths, options, out)
+            result = _unmix_labelled(cube, reading, options, out)
         else:
             pipeline = Pipeline(axes=reading["axes"], **options)
             file = os.fspath(cube) if isinstance(cube, str | os.PathLike) else ""
@@ -127,7 +127,7 @@ def _written(pipeline: Pipeline, cube: Cube, out: Path, file: str, hints: Hints 
 
 def _unmix_labelled(
     array: Any,
-    wavelengths: FileOrArray | None,
+    reading: dict[str, Any],
     options: dict[str, Any],
     out: str | os.PathLike[str] | None,
 ) -> Unmixing:
@@ -137,7 +137,8 @@ def _unmix_labelled(
     if _is_data_array(mask := options.get("mask")) and set(mask.dims) == set(array.dims[:2]):
         options["mask"] = mask.transpose(*array.dims[:2])
     pipeline = Pipeline(**options)
-    cube = completed(cube_of(array), wavelengths)
+    with unit_unless_stated(reading["wavelength_unit"], "wavelength_unit"):
+        cube = completed(cube_of(array), reading["wavelengths"])
     if isinstance(info := pipeline.binned(cube.info), BinnedInfo):
         array = with_binned_bands(array, info.groups)
     return labelled(_unmixed(pipeline, cube, out), array)

@@ -75,3 +75,10 @@ def test_every_image_of_a_stage_is_labelled(array, tmp_path):
     for name, image in result.images.items():
         np.testing.assert_array_equal(image, plain.images[name])
         np.testing.assert_array_equal(image.x, array.x)
+
+
+def test_the_unit_of_wavelengths_is_honoured():
+    centres = np.linspace(2500, 1000, CUBE.shape[2])
+    given = {"wavelengths": 1e7 / centres, "wavelength_unit": "cm-1"}
+    result = streamer.unmix(xr.DataArray(CUBE), 5, **given)
+    np.testing.assert_allclose(result.wavelengths_nm, centres)
