@@ -12,7 +12,7 @@ from streamer.flight.gridding import nearest_pixels, with_margin
 from streamer.flight.track import short_way
 from streamer.products.event_records import events_in
 from streamer.reports.markup import legend, panel, section, text
-from streamer.reports.previews import Previews, preview_of
+from streamer.reports.previews import Previews, preview_of, round_length
 from streamer.reports.scene_panels import coloured, data_url
 
 SIZE = 640  # of the picture's longer side
@@ -89,9 +89,7 @@ def _track_in(folder: Path) -> list[Doubles]:
 
 def _scale(metres: float, height: int) -> str:
     """A bar of a round length, for so many metres in a dot."""
-    power = 10 ** math.floor(math.log10(100 * metres))
-    length = max(x * power for x in (1, 2, 5) if x * power <= 100 * metres)
-    words = f"{length / 1000:g} km" if length >= 1000 else f"{length:g} m"
+    length, words = round_length(100 * metres)
     bar = f'<path class="scale" d="M{_MARGIN} {height - 16}h{length / metres:.1f}"/>'
     return f'{bar}<text x="{_MARGIN + length / metres + 6:.1f}" y="{height - 12}">{words}</text>'
 

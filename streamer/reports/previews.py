@@ -75,12 +75,10 @@ class Previews:
         across = self.samples * math.hypot(*self.metres[:, 0])
         if not 0 < across < math.inf:
             return None
-        power = 10.0 ** math.floor(math.log10(across / 3))
-        length = max(x * power for x in (0.5, 1, 2, 5) if x * power <= across / 3)
+        length, words = round_length(across / 3)
         width, height = fit(self.lines, self.samples, 1000, 1000)
         right, down = np.linalg.solve(self.metres, [0, 1])
         north = math.atan2(right * width / self.samples, -down * height / self.lines)
-        words = f"{length / 1000:g} km" if length >= 1000 else f"{length:g} m"
         return Bearings(words, length / across, math.degrees(north))
 
     @property
@@ -90,6 +88,13 @@ class Previews:
         if centres := self.endmembers.wavelengths_nm:
             return f"{', '.join(f'{centres[band]:.0f}' for band in bands)} nm, {origin}"
         return f"bands {', '.join(map(str, bands))}, {origin}"
+
+
+def round_length(most_m: float) -> tuple[float, str]:
+    """For a scale bar: 1, 2 or 5 times a power of ten, in metres and in words."""
+    power = 10.0 ** math.floor(math.log10(most_m))
+    length = max(x * power for x in (0.5, 1, 2, 5) if x * power <= most_m)
+    return length, f"{length / 1000:g} km" if length >= 1000 else f"{length:g} m"
 
 
 def fit(lines: int, samples: int, width: int, height: int) -> tuple[int, int]:
