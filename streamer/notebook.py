@@ -60,7 +60,7 @@ class CubeFile:
         if isinstance(first, EllipsisType):
             first, rest = (rest[0], rest[1:]) if len(rest) == 3 else (slice(None), [..., *rest])
         if np.ndim(first) > 1 and np.asarray(first).dtype == bool:
-            first, *rest = [*np.nonzero(first), *rest]
+            return self[*np.nonzero(first), *rest]
         rows = np.arange(len(self))[first]
         if not isinstance(first, slice):
             distinct, places = np.unique(rows, return_inverse=True)

@@ -38,8 +38,8 @@ def decode(data: bytes, notes: list[str] | None = None) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\0\x1a")
 
 
-def read_text(path: str | os.PathLike[str], max_bytes: int, notes: list[str] | None = None) -> str:
-    return decode(_read_bytes(path, max_bytes), notes)
+def read_text(path: str | os.PathLike[str], max_bytes: int) -> str:
+    return decode(_read_bytes(path, max_bytes))
 
 
 def read_utf8(path: Path, max_bytes: int, notes: list[str]) -> bytes:
