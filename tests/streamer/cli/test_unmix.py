@@ -168,7 +168,8 @@ def test_gdal_finds_the_product_where_the_input_is(tmp_path, flight, name, form)
     folder = unmixed(source, "-p5", "--classify", "--format", form)
     suffix = {"envi": ".img", "geotiff": ".tif"}[form]
     images = [folder / f"{image}{suffix}" for image in ("abundances", "classes", "rmse")]
-    assert sorted(x for x in folder.iterdir() if x.suffix in (".img", ".tif")) == images
+    places = {folder / f"geolocation{suffix}"} if name.endswith(".nc") else set()
+    assert {x for x in folder.iterdir() if x.suffix in (".img", ".tif")} == {*images, *places}
     abundances, classes, _ = facts = [gdalinfo(image) for image in images]
     if name.endswith(".nc"):
         for each in facts:
