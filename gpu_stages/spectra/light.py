@@ -27,7 +27,7 @@ _ABSORPTIONS = (762, 748, 778, 0.9), (940, 875, 1000, 0.8), (1130, 1060, 1230, 0
 
 RADIANCE = (
     "The scene has the absorptions of the air, as radiance has, but the given spectra do not, so "
-    "they will match little or nothing. Give --atmosphere in-scene, or a scene of reflectance."
+    "they will match little or nothing. Give {}a scene of reflectance."
 )
 NO_BARE_GROUND = (
     "--atmosphere in-scene needs sunlit bare ground, such as soil or a road, in {:.0%} of the "
@@ -85,7 +85,8 @@ def radiance_warning(pixels: Doubles, settings: Settings, used: Flags) -> str:
     nm = np.array(settings.wavelengths_nm, float)
     used = used & np.isfinite(given).any(axis=0)
     if _has_absorptions_of_air(pixels, nm, used) and not _has_absorptions_of_air(given, nm, used):
-        return RADIANCE
+        identifies = any(stage.name == "identify" for stage in settings.stages)
+        return RADIANCE.format("--identify " if identifies else "--atmosphere in-scene, or ")
     return ""
 
 

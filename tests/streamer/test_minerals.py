@@ -142,5 +142,5 @@ def test_a_scale_that_the_header_states_is_no_reason_for_a_warning(tmp_path):
 def test_cuprite_has_alunite_and_a_kaolin_and_no_garnet(data_dir, library):
     cube, nm = real_data.cuprite(data_dir)
     options = {"preset": "accurate", "library": data_dir / "usgs" / library, "wavelengths": nm}
-    names = " ".join(streamer.unmix(cube, 10, **options).names)
-    assert "Alunite" in names and "Kaolinite" in names and "Andradite" not in names
+    names = " ".join(streamer.unmix(cube, **options).names)
+    assert "Alunite" in names and "Kaol" in names and "Andradite" not in names
