@@ -69,11 +69,11 @@ class DiscoveryLearner(Learner):
         self._cleaning = cleaning
         self._used = cleaning.bands
         self._room = min(MOST_AUTO, cleaning.band_count)
+        self._count = 2  # of the endmembers that a refit looks for
         if settings.endmembers != "auto":
-            self._room = settings.endmembers
+            self._room = self._count = settings.endmembers
         self._sample = Reservoir(cleaning.band_count, settings.random_seed)
         self._materials: list[Material] = []
-        self._count = self._room  # of the endmembers that a refit looks for
         self._covers = np.zeros(self._room)  # for each index, the pixels that it was most of
         self._background = memory.background
         self._method = memory.method or "scaled"
@@ -116,7 +116,7 @@ class DiscoveryLearner(Learner):
 
     def adopt(self, final: FinalEndmembers) -> None:
         count, bands = final.spectra.shape
-        fits = bands == len(self._used) and len(self._materials) <= count <= self._room
+        fits = bands == len(self._used) and count <= self._room
         if self._settings.refine and fits and not self._is_belt:
             self._method = final.method or self._method
             spectra = self._filled(final.spectra, self._endmembers().mean(axis=0))

@@ -1,8 +1,11 @@
 """N-FINDR and the final pass's refinement on a stream's sample, in steps that fit between lines."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from gpu_stages.arrays import Doubles, Floats, Indices
+from gpu_stages.errors import RankError
 from gpu_stages.extractors import simplex
 from gpu_stages.inspection.sampling import spread, unmix_points
 from gpu_stages.jit.host import algebra
@@ -43,7 +46,9 @@ def refitting(
     variability = np.sqrt(abs(powers[len(rows) :][:1].sum()) / powers.sum())
     cloud = Cloud(pixels, points, weights, max(variability, 1e-6))
     yield
-    found = yield from cloud.refining(Endmembers(pixels[rows], points[rows]), trials)
+    found = None
+    with suppress(RankError):  # more endmembers than materials: their means need not be independent
+        found = yield from cloud.refining(Endmembers(pixels[rows], points[rows]), trials)
     if found is None:
         found = Endmembers(pixels[rows], points[rows])
         means = spectra[rows]
