@@ -88,6 +88,7 @@ class Intake:
         if stream.makes_events and is_old:
             if self.is_full and stream.backlog.has_work:
                 stream.give_up_oldest()  # we are behind again, with no room to put off more
+                self._observers.notify("overload", "Still behind: the oldest lines become a gap.")
                 return []
             if newest is not None and self._puts_off(stream, newest):
                 return self._take(len(self.ahead))
