@@ -1,4 +1,4 @@
-"""How far a result is from a reference, as plain values. docs/scoring.md defines them."""
+"""How far a result is from a reference, as plain values. docs/products.md defines them."""
 
 import re
 from collections.abc import Sequence
