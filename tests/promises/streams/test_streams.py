@@ -29,7 +29,16 @@ def recorded():
     return recorded
 
 
+def with_files_as_keys(result):
+    """A product must list every file that it did, and may list more, as a record may gain keys."""
+    for product in result["products"]:
+        product["stamp"]["files"] = dict.fromkeys(product["stamp"]["files"])
+    return result
+
+
 def faults_of(name, old, new):
+    old = with_files_as_keys(old)
+    new = with_files_as_keys(new)
     exact = {key: value for key, value in old.items() if key != "errors"}
     faults = list(islice(results.differences(exact, new, ROUNDING), 5))
     for measure, error in old.get("errors", {}).items():
