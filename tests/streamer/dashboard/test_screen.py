@@ -6,6 +6,7 @@ import re
 import time
 from contextlib import asynccontextmanager
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -311,7 +312,8 @@ async def test_names_stay_text(endpoint, tmp_path):
             shown = r"[b]x[/] \x1b[2J\u202e\n?"
             screens = [await operator.sees(f"{shown} · ", "[@click=quit]", "[5m鉄")]
             rig.finish()
-            screens += [await operator.sees(f"✓ met {shown}", f"written to out/{shown}")]
+            written = f"written to {Path('out', shown)}"
+            screens += [await operator.sees(f"✓ met {shown}", written)]
     for screen in screens:
         assert all(row.isprintable() and cell_len(row) == 240 for row in screen.split("\n"))
 

@@ -68,6 +68,7 @@ def test_the_summary_names_matches_solvers_replays_and_the_window(report, tmp_pa
     assert "empty" not in text
 
 
+@needs_posix("control codes in a folder's name")
 def test_no_control_code_reaches_the_terminal(report, tmp_path):
     paced = hostile_product(tmp_path / "a\x1b[31m")
     unpaced = product(tmp_path, HOSTILE)
