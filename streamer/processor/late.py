@@ -149,21 +149,23 @@ class Jump:
 
     def _enter(self, work: LiveWork, cut: OpenCut) -> LiveWork:
         self._copies[cut] = replace(cut, first_version=0, named=None)
-        if self._newest_cut is not None and cut.first_row < self._newest_cut.first_row:
-            return work
+        if (earlier := self._newest_cut) is not None:
+            if cut.first_row < earlier.first_row:
+                return work
+            # Only now is its end certain, as new references may have brought that forward.
+            self._snapshots[earlier] = work.snapshot(earlier.stop)
         self._newest_cut = cut
         is_new = cut.plan is not work.plan and cut.plan.refusal is None
         states = work.go_on_under(cut.plan, cut.first_row) if is_new else None
         if states is not None:
             self._work = work = self._new_work(cut.plan, work.memory(), cut.first_row, self._events)
             work.restore(states)
-        self._snapshots[cut] = work.snapshot(cut.stop)
         return work
 
     def _finish(self) -> None:
         work = self._work or self._begin()
         for cut, snapshot in self._snapshots.items():
-            if not snapshot.awaited and snapshot.row == cut.stop:
+            if not snapshot.awaited:
                 cut.snapshot = snapshot  # that of the fresh work lacks our objects
         self._ending = True
         work.give_up_all()
