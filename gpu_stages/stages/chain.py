@@ -239,7 +239,8 @@ class StageChain:
         """Ask before any line from this row on is given."""
         snapshot = Snapshot(row, {x.stage.name for x in self._steps if _saves(x.stage)})
         self._snapshots.append(snapshot)
-        self._save_before(self._next_row)
+        is_at_start = self._last is None and row <= self._next_row  # so no stage trails behind
+        self._save_before(math.inf if is_at_start else self._next_row)
         return snapshot
 
     def restore(self, states: Mapping[str, bytes]) -> None:
