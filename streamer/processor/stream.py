@@ -254,7 +254,10 @@ class Stream:
         fresh = seen
         jump = self.backlog.sharing if self.backlog.jumps else None
         if jump is not None:
-            jump.add(cut, [line for line in seen if line.row >= jump.rows.start])
+            # Rows that the fresh work skips are not shared, or both might end one object.
+            jump.add(
+                cut, [x for x in seen if x.row in jump.rows or (live and x.row >= jump.rows.stop)]
+            )
             fresh = [line for line in seen if line.row not in jump.rows]
         if not live or self._live is None:
             self.drain()

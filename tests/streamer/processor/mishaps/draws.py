@@ -92,6 +92,9 @@ def faults_of(world, objects):
         known = 0
         while known in heard or known in unexamined:
             known += 1
+        last_heard = next((life.heard for life in world.lives[::-1] if life.heard), [origin])
+        if len(world.lives) > 1:  # a replay may have broken off before it got so far
+            known = min(known, max(last_heard) + 1 - origin)
         if len(world.lives) == 1 and known <= max(heard, default=-1):
             yield f"row {known} is not accounted for"
     yield from (f"error: {text}" for kind, text in notices if kind == "error")

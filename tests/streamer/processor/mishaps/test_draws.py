@@ -4,8 +4,8 @@ import pytest
 
 from tests.streamer.processor.mishaps.draws import faults_in_draw
 
-# New references end a cut that has late lines; a replay with references begins with late lines.
-ONCE_FAILED = [4002, 30644]
+# Late lines meet new references, a replay's references, and skipped lines.
+ONCE_FAILED = [4002, 30644, 41105]
 MANY = [pytest.param(range(at, at + 100), marks=pytest.mark.mishaps) for at in range(12, 412, 100)]
 
 
