@@ -13,6 +13,8 @@ import numpy as np
 import pytest
 import yaml
 
+from gpu_stages.core.cleaning import CleaningRule
+from gpu_stages.inspection.references import mean_frame
 from streamer.formats import open_cube
 from streamer.wire import Line, Receiver, Reference, SceneEnded, SceneStarted
 from tests.docs.commands import command_named
@@ -170,7 +172,12 @@ def test_a_camera_that_vanishes_is_waited_for_and_keeps_its_new_reference(fake, 
     (white,) = of_type(events, Reference)
     frames = np.array([line.pixels for line in of_type(events, Line) if line.row < white.row])
     assert white.kind == "white" and frames.dtype == np.uint8
-    np.testing.assert_allclose(white.counts, frames[-100:].mean(axis=0), rtol=1e-6)
+    # The fake camera's ramp is no steady panel, so only some of the frames count.
+    last = frames[-100:]
+    rule = CleaningRule.declared(64, 16, last.dtype, saturation=255)
+    mean = mean_frame(lambda start, stop: last[start:stop], 100, rule, is_white=True)
+    assert np.isfinite(mean.counts).any()
+    np.testing.assert_allclose(white.counts, mean.counts, rtol=1e-6)
     source.close()
     fake()
     events_until(receiver, SceneEnded)

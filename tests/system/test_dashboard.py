@@ -75,11 +75,14 @@ def test_top_shows_the_figures_of_the_report(start, endpoint, cube, tmp_path):
             f"busy {report['busy_ms']:.0f} of {report['budget_ms']:.0f} ms",
             " ".join(f"{name} {duration(latency[name])}" for name in ("p50", "p99", "max")),
             f"late {lines['late']} lost {lines['lost']}",
-            *(f"{name} {duration(ms)}" for name, ms in report["parts_ms"].items()),
         ]
         for figure in figures:
             terminal.wait_for(figure)
         assert "\x1b[41m" not in terminal.screen("-e")
+        terminal.press("Tab", "Tab", "Tab")  # only the page on timing has room for every part
+        for name, ms in report["parts_ms"].items():
+            terminal.wait_for(f"{name} {duration(ms)}")
+        terminal.press("Tab")
 
         os.kill(terminal.pid, signal.SIGSTOP)
         send(sender, cube, "unseen")
