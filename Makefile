@@ -5,7 +5,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c c
 
 CUDA ?= cuda13
 
-.PHONY: run test test-manual test-releases test-mishaps test-gpu compiled lint bench
+.PHONY: run test test-daemons test-manual test-releases test-mishaps test-gpu compiled lint bench
 
 run: $(VENV)/.product
 	$(BIN)/streamer run
@@ -15,7 +15,11 @@ bench: $(VENV)/.product
 
 # Many tests mostly wait, so there are more workers than a small machine has cores.
 test: compiled
-	$(BIN)/python -m pytest -n 3 --dist worksteal -m "not manual and not releases and not mishaps"
+	$(BIN)/python -m pytest -n 3 --dist worksteal -m "not manual and not releases and not mishaps" \
+		--ignore tests/system/daemon
+
+test-daemons: compiled
+	$(BIN)/python -m pytest -n 3 --dist worksteal tests/system/daemon
 
 test-manual: compiled
 	$(BIN)/python -m pytest -n 3 --dist worksteal -m manual tests/docs
