@@ -57,6 +57,7 @@ class GivenSpectra:
         self.options["fixed_scale"] = scale
         count = given.get("endmembers")
         limits = given.get("match_angle"), given.get("match_brightness")
+        usual_match = "auto" if given.get("preset") == "accurate" else "angle"
         self.library: Library | None = None
         self.fixed: FixedEndmembers | None = None
         with unit_unless_stated(given.get("spectra_unit"), "--spectra-unit"):
@@ -75,11 +76,9 @@ class GivenSpectra:
             elif "fixed_endmembers" in given:
                 self.fixed = FixedEndmembers(given["fixed_endmembers"], scale, count)
             if "library" in given:
-                if given.get("preset") == "accurate":
-                    self.options.setdefault("match", "auto")
-                match = self.options.get("match", "angle")
+                match = given.get("match", usual_match)
                 self.library = Library(given["library"], *limits, match)
-        if self.options.get("match") == "angle":  # the digests of earlier releases lack it
+        if given.get("match") == usual_match:  # the digests of earlier releases lack it
             del self.options["match"]
 
         self.by_option: dict[str, Library | FixedEndmembers] = {}
