@@ -3,6 +3,7 @@
 import _thread
 import os
 import select
+import signal
 import socket
 import subprocess
 import sys
@@ -152,14 +153,17 @@ def test_an_ipc_endpoint_is_refused_on_windows(monkeypatch):
         Sender("ipc://lines")
 
 
-def test_ctrl_c_ends_a_senders_wait(monkeypatch):
+def test_ctrl_c_ends_a_senders_wait(monkeypatch, request):
+    # A shell's background job starts with SIGINT ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     monkeypatch.setattr(system, "WINDOWS", True)
     monkeypatch.setattr(system, "_TURN_S", 0.01)
     with Sender("tcp://127.0.0.1:*") as sender:
         assert not sender.wait_for_processor(0.025)
         with pytest.raises(KeyboardInterrupt):
             threading.Timer(0.05, _thread.interrupt_main).start()  # wakes no wait, as on Windows
-            sender.wait_for_processor()
+            sender.wait_for_processor(30)
 
 
 def test_the_commands_clock_tells_lines_apart():
