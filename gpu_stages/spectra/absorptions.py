@@ -8,6 +8,7 @@ removes it with one projection, and a mineral that covers part of a pixel keeps 
 
 from collections import Counter
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -150,6 +151,31 @@ class Absorptions:
             part = slice(first, first + _PIXELS_AT_A_TIME)
             best[part] = (weighed[part] @ self._misfits).argmin(axis=1)
         return best
+
+
+def absorptions_of(
+    library: Doubles,
+    names: Sequence[str],
+    wavelengths_nm: Sequence[float] | Doubles | None,
+    used: Flags,
+    windows: Windows = INFRARED,
+) -> Absorptions:
+    """A recent one if it fits, as a scene's start asks several times while its first lines wait."""
+    nm = None if wavelengths_nm is None else tuple(wavelengths_nm)
+    values = np.asarray(library, float).tobytes()
+    return _recent_absorptions(values, tuple(names), nm, tuple(used), windows)
+
+
+@lru_cache(maxsize=4)
+def _recent_absorptions(
+    values: bytes,
+    names: tuple[str, ...],
+    nm: tuple[float, ...] | None,
+    used: tuple[bool, ...],
+    windows: Windows,
+) -> Absorptions:
+    library = np.frombuffer(values).reshape(len(names), len(used))
+    return Absorptions(library, names, nm, np.array(used), windows)
 
 
 def mineral_of(name: str) -> str:

@@ -6,7 +6,7 @@ import numpy as np
 
 from gpu_stages.arrays import Raw
 from gpu_stages.errors import UnmixingError
-from gpu_stages.spectra.absorptions import Absorptions
+from gpu_stages.spectra.absorptions import absorptions_of
 from gpu_stages.spectra.naming import UNKNOWN
 from gpu_stages.stage_options import IdentifyOptions
 from gpu_stages.stages.protocol import Lines, Output, SceneFacts, Stage
@@ -24,7 +24,9 @@ class Identify(Stage):
         if len(names) > MOST_SPECTRA:
             raise UnmixingError(f"--identify takes {MOST_SPECTRA} spectra, not {len(names)}")
         try:
-            self._absorptions = Absorptions(spectra, names, scene.wavelengths_nm, scene.good_bands)
+            self._absorptions = absorptions_of(
+                spectra, names, scene.wavelengths_nm, scene.good_bands
+            )
         except UnmixingError as error:
             raise UnmixingError(f"--identify: {error}") from None
         if not len(self._absorptions.rows):

@@ -18,7 +18,13 @@ from gpu_stages.errors import UnmixingError
 from gpu_stages.final.checks import ResultWarning
 from gpu_stages.options import Declaration, checked, flag_of
 from gpu_stages.settings import MAX_ENDMEMBERS
-from gpu_stages.spectra.absorptions import ALL_WINDOWS, INFRARED, Absorptions, Windows
+from gpu_stages.spectra.absorptions import (
+    ALL_WINDOWS,
+    INFRARED,
+    Absorptions,
+    Windows,
+    absorptions_of,
+)
 from gpu_stages.spectra.cover import covers_of
 from gpu_stages.spectra.library import compare, resample
 from gpu_stages.spectra.materials import named_rows
@@ -201,7 +207,7 @@ class Library(_KnownSpectra):
     ) -> Absorptions | None:
         library, bands = self._resampled(*grid), np.frombuffer(used, bool)
         try:
-            return Absorptions(library, self.spectra.names, centres, bands, windows)
+            return absorptions_of(library, self.spectra.names, centres, bands, windows)
         except UnmixingError as error:
             if self.match == "absorptions":
                 raise UnmixingError(f"--match: {error}") from None

@@ -204,7 +204,7 @@ class Pipeline:
             outputs = copy.deepcopy(stage).start(facts)
             facts = replace(facts, outputs=(*facts.outputs, *outputs))
         if self.spectra.library:
-            self.spectra.library.name(info, np.ones((1, info.bands)), cleaning.bands)
+            self.spectra.library.name(info, np.ones((1, info.bands)), cleaning.bands, warns=False)
         if self.spectra.fixed:
             self.spectra.fixed.check(info, cleaning)
 
