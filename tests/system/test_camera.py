@@ -202,7 +202,7 @@ def test_a_wrong_feature_is_one_error(fake, camera, feature, cause):
 def test_every_trigger_is_looked_at_and_silence_is_no_refusal(fake, start, inside):
     source = fake()
     script = f"""
-import os, signal
+import os, pathlib, signal, time
 from streamer.sensor.aravis import Camera, CameraSilentError
 camera = Camera({ADDRESS!r})
 print("free", camera.is_triggered())
@@ -211,6 +211,10 @@ camera.set("TriggerMode", "On")
 camera.set("TriggerSelector", "AcquisitionStart")
 print("paced", camera.is_triggered(), camera.get("TriggerSelector"))
 os.kill({source.process.pid}, signal.SIGSTOP)
+# Its threads stop one by one, and until then may still answer.
+threads = list(pathlib.Path("/proc/{source.process.pid}/task").glob("*/status"))
+while not all("T (stopped)" in thread.read_text() for thread in threads):
+    time.sleep(0.01)
 try:
     camera.set("Width", "64")
 except CameraSilentError as error:
