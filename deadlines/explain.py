@@ -96,7 +96,8 @@ def cut_largest_cost(report: DeadlineReport, advice: Advice, remedies: Remedies)
     counts_live = failure != "tail" or sum(report.phases_ms.values()) <= report.tail_ms / 2
     cost = largest(report.costs(), counts_live, counts_final)
     assert cost
-    live_ms, final_ms = cost.live_ms * counts_live, cost.final_ms * counts_final
+    live_ms = cost.live_ms * counts_live
+    final_ms = cost.final_ms * counts_final
     ways = remedies.get((cost.step, LIVE if live_ms >= final_ms else FINAL), ())
     which = "cost" if counts_live and counts_final else "live cost" if counts_live else "final cost"
     tries = ", or ".join([*ways, advice.besides])

@@ -45,7 +45,8 @@ def max_line_rate(
         deadline_s = line_deadline_s or max(SHORTEST_LINE_DEADLINE_S, 1 / rate)
         return bool(np.mean(latency > deadline_s) <= max_late)
 
-    met, missed = 0.0, 1 / busy_s
+    met = 0.0
+    missed = 1 / busy_s
     if is_met(missed):
         return round(float(missed), 1)
     for _ in range(_HALVINGS):

@@ -64,7 +64,8 @@ def cost_cell(ms: float) -> str:
 
 def room(report: DeadlineReport) -> str:
     """A sentence on the line rate that the computer could take; empty if that is not known."""
-    rate, cost = report.max_line_rate, largest(report.costs())
+    rate = report.max_line_rate
+    cost = largest(report.costs())
     if rate is None or cost is None:
         return ""
     times = _rough(rate * report.line_period_ms / 1e3)

@@ -96,7 +96,8 @@ class SceneTimer:
             raise _impossible(row, started, finished)
         with self._lock:
             self._busy.added.extend((started, finished))
-            index, seen = self._received, self._seen
+            index = self._received
+            seen = self._seen
             if row == len(seen):  # the steady line, which is spared the calls
                 seen.append(1)
                 self._received += 1

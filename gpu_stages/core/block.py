@@ -81,7 +81,8 @@ class Block:
     def spectra(self, pixels: Indices) -> Doubles:
         """(n, bands) calibrated spectra over all the bands, by pixel number within the block."""
         rows, samples = np.divmod(pixels, self.shape[1])
-        source, subset = self.source, None
+        source = self.source
+        subset = None
         if isinstance(source, NarrowLines) and source.is_wide:  # narrow these pixels, not lines
             subset = source.subset
             source = source.source

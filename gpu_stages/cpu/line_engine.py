@@ -70,7 +70,9 @@ class CpuLineEngine:
         if not self._queued:
             return outputs
         lines, self._queued = self._queued, []
-        clock, model, space = self._clock, self._model, self._space
+        clock = self._clock
+        model = self._model
+        space = self._space
         assert model
         started = clock()
         if len(self._unsummed) >= self._summed_lines:

@@ -60,7 +60,9 @@ class DeviceSums:
 
     def add(self, pixels: Pixels) -> None:
         """Whole lines."""
-        launch, width, products = self._device.launch, self._width, self._products
+        launch = self._device.launch
+        width = self._width
+        products = self._products
         runs = pixels.valid.size // self._samples * self._runs_in_line
         side = -(-width // WARP)
         tiles = side * (side + 1) // 2

@@ -122,7 +122,8 @@ class CudaRecentLines:
         return points.reshape(1, samples, outputs)
 
     def moments(self, block: Block) -> Moments | None:
-        device, lines = self._device, _plain_lines(block)
+        device = self._device
+        lines = _plain_lines(block)
         count = len(lines)
         if not 0 < count <= SUMMED_LINES:
             return None

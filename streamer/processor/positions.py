@@ -18,9 +18,8 @@ class LivePositions:
     """Of one sensor's scene. For the live thread."""
 
     def __init__(self, flight: Flight, info: SceneInfo, observers: Observers) -> None:
-        self.wants_every_line = bool(
-            flight.poses or flight.geometry
-        )  # and not only those with meta
+        # And not only those with meta.
+        self.wants_every_line = bool(flight.poses or flight.geometry)
         self._poses = flight.poses
         self.track = Track(REMEMBERED_FIXES)
         self._locator = Locator(flight.geometry, info.samples, self.track)

@@ -173,10 +173,12 @@ def map_strip(
     if left == everything:
         return left, patience
     products.multiply(pairs, samples, axes, len(weights) + probes, sums, (next_address, 4))
-    wholes, rounded = sums.flat, reals.flat
+    wholes = sums.flat
+    rounded = reals.flat
     for place in range(samples * sums.shape[1]):
         rounded[place] = np.float32(wholes[place])
-    outputs, mends = count + probes, len(weights) if len(rmse) else 0
+    outputs = count + probes
+    mends = len(weights) if len(rmse) else 0
     products.multiply(reals, samples, finishing, outputs + mends, images, (next_address, 0))
     for row in range(samples):
         inside, least = _inside(sums[row], images[row, outputs : outputs + mends], weights, doubts)
