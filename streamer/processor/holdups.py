@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from typing import Literal
 
 from deadlines.explain import Holdup
+from streamer.runtime.threads import running_beside
 
 Cause = Literal["standstill", "disk", "products"]
 _LOOK_EVERY_S = 0.1
@@ -37,14 +38,8 @@ class Holdups:
     @contextmanager
     def watching(self) -> Iterator[None]:
         """Note standstills. Only a thread with no work can tell one from a stage that waits."""
-        over = threading.Event()
-        watcher = threading.Thread(target=self._watch, args=[over], name="standstills", daemon=True)
-        watcher.start()
-        try:
+        with running_beside("standstills", self._watch):
             yield
-        finally:
-            over.set()
-            watcher.join()
 
     def _watch(self, over: threading.Event) -> None:
         then, cpu_then = time.monotonic(), time.process_time()

@@ -16,6 +16,7 @@ from streamer.runtime.system import (
     interrupt_main_thread,
     tell_systemd,
 )
+from streamer.runtime.threads import running_beside
 
 FEED_EVERY_S = 1.0
 _LOOKS = 10  # in one timeout. They are counted, as a clock would count a standstill too
@@ -54,15 +55,11 @@ class StageWatch:
         if threading.current_thread() is not threading.main_thread():
             yield
             return
-        over = threading.Event()
-        watcher = threading.Thread(target=self._watch, args=[over], name="stages", daemon=True)
         handle_signals(INTERRUPTING_SIGNALS, self._break_off)
-        watcher.start()
         try:
-            yield
+            with running_beside("stages", self._watch):
+                yield
         finally:
-            over.set()
-            watcher.join()
             handle_signals(INTERRUPTING_SIGNALS, signal.SIG_DFL)
             hanging.hung.clear()
 

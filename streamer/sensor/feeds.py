@@ -17,6 +17,7 @@ from streamer.errors import InputError
 from streamer.formats.cubes.cube import Cube
 from streamer.job.sources import PresetCube, Source
 from streamer.runtime.system import run_in_background
+from streamer.runtime.threads import running_beside
 from streamer.scene_info import SceneInfo
 
 GLANCE_S = 0.05  # how long a wait may leave a request to stop unseen
@@ -123,21 +124,15 @@ def prepared(source: Source, preload: bool) -> Source:
 def loading(sources: Iterable[Source]) -> Iterator[None]:
     """Generate the presets' lines with spare CPU time, for as long as the caller only waits."""
     cubes = [source.cube for source in sources if isinstance(source.cube, KeptCube)]
-    done = threading.Event()
 
-    def load() -> None:
+    def load(done: threading.Event) -> None:
         run_in_background()
         for cube in reversed(cubes):  # only the first scene streams with no final pass beside it
             while cube.loaded < cube.lines and not done.is_set():
                 cube.load(cube.loaded + 1)
 
-    loader = threading.Thread(target=load, name="loader", daemon=True)
-    loader.start()
-    try:
+    with running_beside("loader", load):
         yield
-    finally:
-        done.set()
-        loader.join()
 
 
 def scene_feeds(sources: Sequence[Source], loop: bool) -> Iterator[Feed]:

@@ -27,6 +27,7 @@ from streamer.processor.archive.line_log import LineLog
 from streamer.processor.archive.store import NOT_ON_DISK, MemoryBudget, SpillingStore
 from streamer.processor.observer import SceneSpan
 from streamer.runtime.system import lock, open_removable
+from streamer.runtime.threads import running_beside
 from streamer.scene_info import MAX_LINES, SceneInfo
 from streamer.wire import Reference
 from streamer.wire.headers import ReferenceKind
@@ -163,20 +164,14 @@ class Saver:
     @contextmanager
     def running(self, max_loss_s: float) -> Iterator[None]:
         """On a thread of its own, as a sync may take seconds."""
-        over = threading.Event()
 
-        def go_round() -> None:
+        def go_round(over: threading.Event) -> None:
             while not over.wait(ROUND_SHARE * max_loss_s):
                 for save in self._scenes.copy():
                     save(WAIT_SHARE * max_loss_s)
 
-        thread = threading.Thread(target=go_round, name="saver", daemon=True)
-        thread.start()
-        try:
+        with running_beside("saver", go_round):
             yield
-        finally:
-            over.set()
-            thread.join()
 
 
 class LeftJournal:
