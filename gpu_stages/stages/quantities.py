@@ -55,7 +55,7 @@ class Quantities(Stage):
                 pixels = pixels @ model.to_taught
             for has, each in zip(self._has, self._regressions, strict=True):
                 values = each.values(pixels)
-                given = (each.limits[0] <= values) & (values <= each.limits[1])
+                given = each.within_limits(values)
                 given &= has[classes[row, samples]]
                 images[each.name][row, samples[given]] = values[given]
         return images

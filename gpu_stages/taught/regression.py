@@ -55,6 +55,10 @@ class Regression:
         preprocessing, weights = self._folded
         return preprocessing(pixels, self.floor).astype(float) @ weights + self.offset
 
+    def within_limits(self, values: Floats) -> Flags:
+        """(n,) those of the values that are given."""
+        return (self.limits[0] <= values) & (values <= self.limits[1])
+
     @cached_property
     def _folded(self) -> tuple[Preprocessing, Doubles]:
         """Unless SNV follows it, a derivative can be part of the weights."""

@@ -12,6 +12,7 @@ from scipy import ndimage
 from gpu_stages.arrays import Doubles
 from streamer.errors import InputError
 from streamer.flight.rays import Places, Rays
+from streamer.flight.track import short_way
 from streamer.formats.cubes import rasters
 from streamer.formats.extras import require
 from streamer.formats.geo import gdal
@@ -97,7 +98,7 @@ class Terrain:
         x, y = self._project.transform(places.longitude, places.latitude)
         x, y = np.where(np.isfinite(x), [x, y], np.nan)  # PROJ gives infinity where it fails
         if self._in_degrees:  # it may run from 0 to 360, or across 180
-            x = self._middle + (x - self._middle + 180) % 360 - 180
+            x = self._middle + short_way(x - self._middle)
         a, b, c, d, e, f = self._to_cells
         return np.array([d * x + e * y + f, a * x + b * y + c]) - 0.5
 

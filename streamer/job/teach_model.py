@@ -127,7 +127,7 @@ def report_on_test(model: TaughtModel, test: Labelled) -> dict[str, Any]:
     for each, values in zip(model.regressions, test.values.values(), strict=True):
         measured = np.isfinite(values) & (predicted != model.classifier.background)
         found_values = each.values(examples.spectra[measured])
-        given = (each.limits[0] <= found_values) & (found_values <= each.limits[1])
+        given = each.within_limits(found_values)
         given &= np.isin(predicted[measured], each.classes)
         objects = np.unique(examples.regions[measured], return_inverse=True)[1]
         counts = np.bincount(objects, given)
